@@ -1,0 +1,1 @@
+//! Bindings to the installed DPDK, and a safe layer over them.

@@ -1,0 +1,55 @@
+//! The command line.
+
+mod check;
+mod demo;
+mod flood;
+mod run;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// A SIP edge that gets emergency calls through any flood.
+#[derive(Parser)]
+#[command(name = "sosedge", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the edge in the foreground
+    Run(run::Args),
+    /// Validate a configuration without touching a device
+    Check(check::Args),
+    /// Load-test any SIP edge
+    Flood(Box<flood::Args>),
+    /// Watch emergency calls get through a flood, with no set-up
+    Demo(demo::Args),
+}
+
+/// Why a command did not end with status 0.
+enum Failure {
+    /// It failed, or a threshold was missed: status 1.
+    Failed(String),
+    /// Wrong use or configuration: status 2.
+    Usage(String),
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    let outcome = match Cli::parse().command {
+        Command::Run(args) => run::main(args),
+        Command::Check(args) => check::main(args),
+        Command::Flood(args) => flood::main(*args),
+        Command::Demo(args) => demo::main(args),
+    };
+    let (status, message) = match outcome {
+        Ok(()) => return ExitCode::SUCCESS,
+        Err(Failure::Failed(message)) => (1, message),
+        Err(Failure::Usage(message)) => (2, message),
+    };
+    eprintln!("error: {message}");
+    ExitCode::from(status)
+}

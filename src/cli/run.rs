@@ -1,0 +1,10 @@
+//! `sosedge run`.
+
+use super::Failure;
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn main(_: Args) -> Result<(), Failure> {
+    Err(Failure::Failed("this build has no `run`".into()))
+}

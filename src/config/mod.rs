@@ -1,0 +1,137 @@
+//! The configuration, checked and with its defaults filled in.
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+
+use ipnet::IpNet;
+
+use crate::emergency::DialPlan;
+use crate::net::Mac;
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub state_dir: PathBuf,
+    /// At least one, all with the same driver.
+    pub ports: Vec<Port>,
+    pub workers: Workers,
+    pub sip: Sip,
+    pub core: Core,
+    pub emergency: Emergency,
+    pub admin: Option<Admin>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Port {
+    pub driver: Driver,
+    /// A PCI address or a virtual device with its arguments; empty for sockets. Two ports may name one
+    /// device if their VLANs differ.
+    pub device: String,
+    pub addresses: Vec<IpNet>,
+    pub gateways: Vec<IpAddr>,
+    pub side: Side,
+    pub mac: Option<Mac>,
+    pub neighbors: Vec<(IpAddr, Mac)>,
+    pub vlan: Option<u16>,
+    pub mtu: u16,
+    /// A lasting name for the companion's network namespace.
+    pub namespace: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Driver {
+    Dpdk,
+    Socket,
+}
+
+/// Whose traffic a port carries.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Side {
+    Both,
+    Access,
+    Core,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Workers {
+    pub cores: Vec<usize>,
+    /// The part of the time kept for ordinary forwarding while the receive queue never empties.
+    pub ordinary_share: f64,
+    /// Poll without pause, also when idle.
+    pub busy_poll: bool,
+    /// Further arguments for DPDK's EAL.
+    pub eal_args: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Sip {
+    pub port: u16,
+    /// This node's number in its tokens.
+    pub node: u8,
+    /// How many registered flows the table holds.
+    pub max_registrations: usize,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Core {
+    pub next_hops: Vec<SocketAddr>,
+    pub networks: Vec<IpNet>,
+    pub max_rate: Option<u32>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Emergency {
+    /// At least one, in order of preference.
+    pub ecscf: Vec<SocketAddr>,
+    pub max_rate: Option<u32>,
+    pub plan: DialPlan,
+    pub unmarked: Unmarked,
+    pub anonymous: Anonymous,
+    pub access_networks: Vec<IpNet>,
+    /// Whose test calls get emergency priority.
+    pub probes: Vec<IpNet>,
+}
+
+/// What becomes of a dialled emergency number without an sos URN (TS 23.167 §7.1.2).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unmarked {
+    Forward,
+    Redirect,
+}
+
+/// What becomes of an emergency request from a caller who is not registered (TS 23.167 §7.4).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Anonymous {
+    Allow,
+    Reject,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Admin {
+    pub listen: SocketAddr,
+}
+
+/// One address on which the edge speaks SIP.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Listener {
+    /// Its place in [`Config::ports`].
+    pub port: usize,
+    pub address: SocketAddr,
+    pub network: IpNet,
+    pub side: Side,
+}
+
+impl Config {
+    /// Every address of every port, at most 256. A flow names its listener by its place in this list.
+    pub fn listeners(&self) -> Vec<Listener> {
+        let of_port = |(index, port): (usize, &Port)| {
+            let listener = |network: &IpNet| Listener {
+                port: index,
+                address: SocketAddr::new(network.addr(), self.sip.port),
+                network: network.trunc(),
+                side: port.side,
+            };
+            port.addresses.iter().map(listener).collect::<Vec<_>>()
+        };
+        self.ports.iter().enumerate().flat_map(of_port).collect()
+    }
+}

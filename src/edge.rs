@@ -1,0 +1,1 @@
+//! The running edge: its threads, and how they start and stop.

@@ -1,0 +1,21 @@
+//! A SIP edge with one promise: an emergency call gets through, at once, whatever else is arriving.
+//!
+//! The product is the `sosedge` binary. As a library this crate offers two of its parts: the zero-copy
+//! parser in [`sip`], and the classifier in [`emergency`].
+
+pub mod emergency;
+pub mod sip;
+
+#[doc(hidden)]
+pub mod cli;
+
+mod config;
+mod control;
+mod edge;
+mod flood;
+mod net;
+mod pipeline;
+mod port;
+mod simd;
+mod telemetry;
+mod time;

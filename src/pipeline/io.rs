@@ -1,0 +1,41 @@
+//! What goes into the pipeline and what comes out, whatever the port.
+
+use crate::net::Endpoint;
+use crate::net::checksum::Sum;
+use crate::telemetry::DropReason;
+
+/// The most packets taken from a queue at once.
+pub const BURST: usize = 32;
+
+/// The two ends of a conversation (RFC 5626 §3.1).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Flow {
+    /// Our end, as a place in `Config::listeners`.
+    pub listener: u8,
+    pub remote: Endpoint,
+}
+
+/// A whole UDP datagram for one of our listeners.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Datagram<'a> {
+    pub flow: Flow,
+    pub payload: &'a [u8],
+    /// The sum of the pseudo-header and the UDP header, while nobody has verified the checksum. The
+    /// pipeline adds the payload only for what it keeps, so shedding does not pay for it.
+    pub unverified: Option<Sum>,
+    /// It came with a VLAN tag that no port names, so it cannot be from the core.
+    pub foreign_vlan: bool,
+}
+
+/// Whether a datagram may use the buffers and transmit room that are kept for emergencies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Urgency {
+    Emergency,
+    Ordinary,
+}
+
+/// Takes the datagrams that the pipeline sends.
+pub trait Egress {
+    /// Copies one datagram out. The caller counts an error; what is lost later, the port counts.
+    fn send(&mut self, flow: Flow, payload: &[u8], urgency: Urgency) -> Result<(), DropReason>;
+}

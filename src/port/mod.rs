@@ -1,0 +1,31 @@
+//! Where packets come from and go to.
+
+mod nic;
+
+use std::time::Duration;
+
+use crate::pipeline::{Datagram, Egress};
+use crate::time::Time;
+
+/// One worker's queues on all configured ports.
+pub trait Port: Egress {
+    /// Takes up to a burst from each queue and shows `triage` the SIP datagrams, a burst at most per call.
+    /// Counts every packet as received, and each that it keeps from `triage` as what became of it.
+    fn receive(&mut self, now: Time, triage: impl FnMut(&[Datagram<'_>])) -> Load;
+
+    /// Puts on the wire what `send` has taken.
+    fn flush(&mut self);
+
+    /// Rests for `limit`, or less if the port can tell that a packet has come.
+    fn rest(&mut self, limit: Duration);
+}
+
+/// How full the receive queues were.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Load {
+    Idle,
+    /// There were packets, and now there are none.
+    Drained,
+    /// A queue filled its burst, so more is waiting.
+    Backlog,
+}

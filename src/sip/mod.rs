@@ -1,0 +1,1 @@
+//! Zero-copy SIP parsing and editing.

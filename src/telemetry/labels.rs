@@ -1,0 +1,100 @@
+//! The names under which traffic is counted. They appear in metrics, so they never change.
+
+macro_rules! labels {
+    ($(#[$doc:meta])* $name:ident { $(#[doc = $text:literal] $variant:ident = $label:literal,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+        pub enum $name { $(#[doc = $text] $variant,)* }
+
+        impl $name {
+            pub const ALL: [Self; Self::COUNT] = [$(Self::$variant),*];
+            pub const COUNT: usize = [$($label),*].len();
+
+            pub const fn label(self) -> &'static str {
+                match self { $(Self::$variant => $label,)* }
+            }
+        }
+    };
+}
+
+labels! {
+    /// Kinds of traffic, highest first.
+    Class {
+        /// An emergency call under way, or a new one from a registered flow or an emergency access network.
+        EmergencyKnown = "emergency-known",
+        /// Any other new emergency request, or an emergency REGISTER.
+        EmergencyNew = "emergency-new",
+        /// PSAP callbacks and Resource-Priority, from the core.
+        Priority = "priority",
+        /// Other messages with a good token, and requests from the core.
+        Established = "established",
+        /// New requests from a registered flow.
+        Registered = "registered",
+        /// The rest.
+        Unknown = "unknown",
+    }
+}
+
+impl Class {
+    pub fn is_emergency(self) -> bool {
+        self <= Self::EmergencyNew
+    }
+}
+
+labels! {
+    /// Every way for a packet to end inside the edge.
+    DropReason {
+        /// The frame or its IP or UDP header is cut short or inconsistent.
+        BadPacket = "bad_packet",
+        /// The IP or UDP checksum is wrong.
+        BadChecksum = "bad_checksum",
+        /// The source is a broadcast, multicast or unspecified address, one of ours, or port 0.
+        BadSource = "bad_source",
+        /// The frame is for another host, VLAN or protocol.
+        NotForUs = "not_for_us",
+        /// A fragment overlaps another, or its datagram has too many or is too long.
+        BadFragment = "bad_fragment",
+        /// The same fragment came twice.
+        DuplicateFragment = "duplicate_fragment",
+        /// The rest of a fragment's datagram did not come in time.
+        FragmentExpired = "fragment_expired",
+        /// A fragment made room for newer ones.
+        FragmentEvicted = "fragment_evicted",
+        /// More came for the companion than its share, or than it can take.
+        CompanionLimit = "companion_limit",
+        /// A few bytes that hold a NAT binding open.
+        KeepAlive = "keep_alive",
+        /// Neither SIP nor STUN.
+        NotSip = "not_sip",
+        /// SIP that breaks a rule which a proxy relies on.
+        Malformed = "malformed",
+        /// A response without a good token in its top Via.
+        BadToken = "bad_token",
+        /// From the access side, on a port for the core only.
+        WrongSide = "wrong_side",
+        /// Max-Forwards was 0.
+        TooManyHops = "too_many_hops",
+        /// A URI scheme, SIP version or Proxy-Require tag that the edge does not know.
+        Unsupported = "unsupported",
+        /// An ordinary request that policy forbids.
+        Forbidden = "forbidden",
+        /// An emergency request that policy answers with 380.
+        Redirected = "redirected",
+        /// The ACK for an answer of our own.
+        OwnAck = "own_ack",
+        /// Ordinary traffic beyond the rate or the time that there is for it.
+        Shed = "shed",
+        /// Emergency traffic beyond the rate or the time that there is for it.
+        EmergencyShed = "emergency_shed",
+        /// No next hop, route or neighbour leads to the target.
+        NoRoute = "no_route",
+        /// With our headers the message no longer fits a datagram.
+        TooLarge = "too_large",
+        /// No transmit buffer was free.
+        NoBuffer = "no_buffer",
+        /// The device or the socket did not take an ordinary packet.
+        TxFull = "tx_full",
+        /// The device or the socket did not take an emergency packet.
+        EmergencyTxFull = "emergency_tx_full",
+    }
+}
