@@ -18,4 +18,5 @@ mod pipeline;
 mod port;
 mod simd;
 mod telemetry;
+mod text;
 mod time;

@@ -6,7 +6,8 @@ use sosedge::emergency::{Caller, DialPlan};
 
 /// The values of one field in a piece of Protocol Buffers text.
 fn values<'a>(text: &'a str, field: &'a str) -> impl Iterator<Item = &'a str> {
-    text.lines().filter_map(move |line| line.trim().strip_prefix(field)?.split([' ', '"']).find(|v| !v.is_empty()))
+    text.lines()
+        .filter_map(move |line| line.trim().strip_prefix(field)?.split([' ', '"']).find(|v| !v.is_empty()))
 }
 
 fn expected_urn(entry: &str) -> &'static str {

@@ -1,4 +1,24 @@
 //! The configuration, checked and with its defaults filled in.
+//!
+//! A new key needs a field here, a line in `sections`, and a row in docs/configuration.md. If it cannot
+//! change while the edge runs, it needs a line in `reload` too.
+
+mod device;
+mod dial_plan;
+mod key;
+mod load;
+mod problem;
+mod reload;
+mod rules;
+mod sections;
+#[cfg(test)]
+mod tests;
+mod values;
+
+pub use device::Device;
+pub use load::{load, parse};
+pub use problem::Error;
+pub use reload::{needs_restart, take_over};
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
@@ -18,6 +38,8 @@ pub struct Config {
     pub core: Core,
     pub emergency: Emergency,
     pub admin: Option<Admin>,
+    /// What is allowed but may be a mistake, ready to print.
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -73,6 +95,7 @@ pub struct Sip {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Core {
+    /// Empty on an edge that carries emergency calls only.
     pub next_hops: Vec<SocketAddr>,
     pub networks: Vec<IpNet>,
     pub max_rate: Option<u32>,

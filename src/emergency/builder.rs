@@ -46,7 +46,8 @@ impl Builder {
         let unknown = || match code.to_ascii_uppercase().as_str() {
             "UK" => PlanError("the code of the United Kingdom is \"GB\"".into()),
             _ => PlanError(
-                "expected the two-letter ISO 3166 code of a country with a preset, like \"DE\" or \"US\"".into(),
+                "expected the two-letter ISO 3166 code of a country with a preset, like \"DE\" or \"US\""
+                    .into(),
             ),
         };
         self.country = Some(Country::find(code.trim()).ok_or_else(unknown)?);
@@ -97,7 +98,9 @@ impl Builder {
         let parts: Vec<&str> = prefix.split(':').collect();
         let whole = matches!(parts[..], ["urn", _, _, ..]) && !parts.contains(&"") && !prefix.ends_with('.');
         if !whole || !is_name(&prefix, b"-.:") {
-            return Err(PlanError("expected a URN up to the end of a label, like \"urn:example:sos\"".into()));
+            return Err(PlanError(
+                "expected a URN up to the end of a label, like \"urn:example:sos\"".into(),
+            ));
         }
         add(&mut self.urn_prefixes, prefix, MOST_OF_A_KIND)?;
         Ok(self)
@@ -113,7 +116,8 @@ impl Builder {
         };
         let numbers = self.numbers();
         let calling_codes = self.country.iter().map(|country| country.calling_code);
-        let prefixes = self.prefixes.iter().chain(&self.country_codes).map(String::as_str).chain(calling_codes);
+        let prefixes =
+            self.prefixes.iter().chain(&self.country_codes).map(String::as_str).chain(calling_codes);
         // The empty prefix comes first: one is taken off only if the whole string matches nothing.
         for prefix in [""].into_iter().chain(prefixes).chain(["+"]) {
             for Number { keys, urn, list, callers } in &numbers {
@@ -131,16 +135,29 @@ impl Builder {
 
     /// In order of precedence.
     fn numbers(&self) -> Vec<Number<'_>> {
-        let number = |list, keys, urn| Number { keys, urn, list, callers: &[Caller::Registered, Caller::Unregistered] };
+        let number = |list, keys, urn| Number {
+            keys,
+            urn,
+            list,
+            callers: &[Caller::Registered, Caller::Unregistered],
+        };
         let mut numbers = Vec::new();
         numbers.extend(self.local.iter().map(|(keys, urn)| number("local", keys.as_str(), urn.clone())));
         if let Some(country) = self.country {
             numbers.extend(country.numbers().map(|(keys, urn)| number(country.code, keys, urn)));
         }
         numbers.extend(ALWAYS.map(|keys| number("universal", keys, SOS.into())));
+        let first_foreign = numbers.len();
         numbers.extend(self.roaming.iter().map(|(keys, urn)| number("roaming", keys, urn.clone())));
-        let without_sim = |keys| Number { callers: &[Caller::Unregistered], ..number("no-SIM", keys, SOS.into()) };
+        let without_sim =
+            |keys| Number { callers: &[Caller::Unregistered], ..number("no-SIM", keys, SOS.into()) };
         numbers.extend(WITHOUT_SIM.map(without_sim));
+
+        // Where another list brings in a number that the preset leaves out, it still has its local meaning.
+        for (keys, urn) in self.country.into_iter().flat_map(Country::ordinary_numbers) {
+            let same = numbers[first_foreign..].iter_mut().filter(|number| number.keys == keys);
+            same.for_each(|number| number.urn.clone_from(&urn));
+        }
         numbers
     }
 }
@@ -164,7 +181,12 @@ fn add<T>(list: &mut Vec<T>, item: T, most: usize) -> Result<(), PlanError> {
     Ok(())
 }
 
-fn add_entry(list: &mut Vec<(String, String)>, key: String, service: &str, most: usize) -> Result<(), PlanError> {
+fn add_entry(
+    list: &mut Vec<(String, String)>,
+    key: String,
+    service: &str,
+    most: usize,
+) -> Result<(), PlanError> {
     if list.iter().any(|(known, _)| *known == key) {
         return Err(PlanError(format!("{key} is in this list already")));
     }
@@ -183,7 +205,8 @@ fn keys(text: &str) -> Result<String, PlanError> {
 }
 
 fn is_name(text: &str, punctuation: &[u8]) -> bool {
-    text.len() <= LONGEST_NAME && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || punctuation.contains(&byte))
+    text.len() <= LONGEST_NAME
+        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || punctuation.contains(&byte))
 }
 
 fn emergency_urn(service: &str) -> Result<String, PlanError> {
@@ -195,7 +218,8 @@ fn emergency_urn(service: &str) -> Result<String, PlanError> {
     {
         return Ok(format!("{SOS}{labels}"));
     }
-    let example = if urn::REGISTERED.iter().any(|known| known.labels[1..] == *name) { name } else { "police" };
+    let example =
+        if urn::REGISTERED.iter().any(|known| known.labels[1..] == *name) { name } else { "police" };
     Err(PlanError(format!(
         "this is no emergency service: expected \"sos\", a sub-service like \"sos.{example}\", or its whole URN"
     )))

@@ -5,13 +5,13 @@
 //! ```
 //! use sosedge::emergency::{Caller, DialPlan};
 //!
-//! let plan = DialPlan::builder().country("CH")?.prefix("0")?.build();
+//! let plan = DialPlan::builder().country("NO")?.prefix("0")?.build();
 //!
-//! let fire = plan.classify(b"sip:0118@example.net;user=phone", Caller::Registered).unwrap();
+//! let fire = plan.classify(b"sip:0110@example.net;user=phone", Caller::Registered).unwrap();
 //! assert_eq!(fire.urn(), "urn:service:sos.fire");
-//! assert_eq!(fire.rule(), "CH number 118 after prefix 0");
+//! assert_eq!(fire.rule(), "NO number 110 after prefix 0");
 //!
-//! assert!(plan.classify(b"tel:1180", Caller::Registered).is_none());
+//! assert!(plan.classify(b"tel:1100", Caller::Registered).is_none());
 //! # Ok::<(), sosedge::emergency::PlanError>(())
 //! ```
 

@@ -9,6 +9,7 @@ fn full_plan() -> DialPlan {
     plan.country("ch").unwrap().country_code("+1").unwrap().country_code("49").unwrap();
     plan.number("110", "sos.police").unwrap().number("1414", "urn:service:sos.mountain").unwrap();
     plan.roaming_number("999", "sos").unwrap().roaming_number("118", "sos.marine").unwrap();
+    plan.roaming_number("117", "sos.gas").unwrap();
     plan.alias("SOS", "sos").unwrap().alias("fire.brigade", "sos.fire").unwrap();
     plan.urn_prefix("urn:example:Help").unwrap();
     for prefix in ["9", "1", "0", "*67", "#31#"] {
@@ -49,18 +50,38 @@ fn a_well_formed_urn_is_sent_on_as_received() {
 fn a_urn_with_plain_intent_is_cleaned() {
     let plan = full_plan();
     let endless = format!("urn:service:sos.fire.{}", "x".repeat(300));
-    expect(&plan, SOS, &["urn:service:sos.", "urn:service:sos..fire", "urn:service:sos;x=1", "<urn:service:sos>"]);
+    expect(
+        &plan,
+        SOS,
+        &["urn:service:sos.", "urn:service:sos..fire", "urn:service:sos;x=1", "<urn:service:sos>"],
+    );
     expect(&plan, SOS, &["urn:services:sos", "urn:emergency:service:sos", "urn:nena:service:sos"]);
-    expect(&plan, SOS, &["urn:service:sos.-a", "urn:service:sos.fire\"<b>", "urn:service:sos.é", "urn:example:help"]);
-    expect(&plan, FIRE, &["urn:service:sos.FIRE;x=1", "urn:services:sos.fire.x", "urn:example:help.fire", &endless]);
+    expect(
+        &plan,
+        SOS,
+        &["urn:service:sos.-a", "urn:service:sos.fire\"<b>", "urn:service:sos.é", "urn:example:help"],
+    );
+    expect(
+        &plan,
+        FIRE,
+        &["urn:service:sos.FIRE;x=1", "urn:services:sos.fire.x", "urn:example:help.fire", &endless],
+    );
     expect(&plan, Some("urn:service:sos.ecall.manual"), &["urn:services:sos.ecall.manual"]);
 }
 
 #[test]
 fn other_urns_are_no_emergency() {
     let plan = full_plan();
-    expect(&plan, None, &["urn:service:sosx", "urn:service:sos-fire", "urn:service:so", "urn:service:police"]);
-    expect(&plan, None, &["urn:service:counseling.suicide", "urn:service:x.sos", "urn:example:helper", "urn:", ""]);
+    expect(
+        &plan,
+        None,
+        &["urn:service:sosx", "urn:service:sos-fire", "urn:service:so", "urn:service:police"],
+    );
+    expect(
+        &plan,
+        None,
+        &["urn:service:counseling.suicide", "urn:service:x.sos", "urn:example:helper", "urn:", ""],
+    );
 }
 
 #[test]
@@ -105,17 +126,31 @@ fn every_spelling_of_a_number_matches() {
 #[test]
 fn only_the_whole_number_matches() {
     for plan in [DialPlan::default(), full_plan()] {
-        expect(&plan, None, &["tel:1120", "tel:9115550100", "tel:+15550100911", "tel:11", "tel:", "tel:+44112"]);
+        expect(
+            &plan,
+            None,
+            &["tel:1120", "tel:9115550100", "tel:+15550100911", "tel:11", "tel:", "tel:+44112"],
+        );
         expect(&plan, None, &["sip:112", "sip:112:5060", "sip:alice@112", "sip:112.example.net", "http:112"]);
-        expect(&plan, None, &["sip:%2531%2531%2532@x", "sip:1%2012@x", "sip:112%3Bx@x", "sip:112%@x", "tel:112:1"]);
+        expect(
+            &plan,
+            None,
+            &["sip:%2531%2531%2532@x", "sip:1%2012@x", "sip:112%3Bx@x", "sip:112%@x", "tel:112:1"],
+        );
         expect(&plan, None, &["sip:112p1@x;user=phone", "sip:e67911@x", "tel:99911", "tel:+10911"]);
     }
 }
 
 #[test]
 fn a_prefix_counts_only_if_it_is_configured() {
-    let prefixed =
-        ["tel:9911", "tel:1911", "tel:0112", "sip:*67911@x", "sip:%2331%23112@x", "sip:E67911@x;user=dialstring"];
+    let prefixed = [
+        "tel:9911",
+        "tel:1911",
+        "tel:0112",
+        "sip:*67911@x",
+        "sip:%2331%23112@x",
+        "sip:E67911@x;user=dialstring",
+    ];
     for uris in [&prefixed[..], &["tel:+1911", "tel:+49112", "tel:+41-112"]] {
         expect(&full_plan(), SOS, uris);
         expect(&DialPlan::default(), None, uris);
@@ -148,7 +183,8 @@ fn no_sim_numbers_count_only_for_unregistered_callers() {
 fn the_local_meaning_wins_a_clash() {
     let plan = full_plan();
     for (uri, urn, rule) in [
-        ("tel:118", "urn:service:sos.fire", "CH number 118"),
+        ("tel:117", "urn:service:sos.police", "CH number 117"),
+        ("tel:118", "urn:service:sos.fire", "roaming number 118"),
         ("tel:1414", "urn:service:sos.mountain", "local number 1414"),
         ("tel:+49110", "urn:service:sos.police", "local number 110 after prefix +49"),
         ("tel:999", "urn:service:sos", "roaming number 999"),
@@ -171,7 +207,9 @@ fn an_alias_counts_only_if_it_is_configured() {
 #[test]
 fn wrong_entries_are_refused() {
     let mut plan = DialPlan::builder();
-    for service in ["police", "urn:service:counseling", "test.sos", "sos.", "sosx", "sip:a@b", "sos.a\r\nX: y", ""] {
+    for service in
+        ["police", "urn:service:counseling", "test.sos", "sos.", "sosx", "sip:a@b", "sos.a\r\nX: y", ""]
+    {
         assert!(plan.number("110", service).is_err(), "{service}");
     }
     for number in ["", "-", "+", "1+1", "11o", "1234567890123456"] {
@@ -223,7 +261,8 @@ fn near_misses() -> impl Strategy<Value = Vec<u8>> {
     let scheme = select(&["sip:", "SIPS:", "Tel:", "<sip:"][..]);
     let prefix = select(&["", "", "", "9", "+", "+41", "*67", "e67", "F31f", "7"][..]);
     let user = select(&["112", "911", "110", "08", "1414", "999", "sos", "Fire.Brigade", "1120"][..]);
-    let tail = select(&["", "@x", "@x>", ";a=b@x", ":pw@x", "p1@x;user=dialstring", "%58@x;user=dialstring"][..]);
+    let tail =
+        select(&["", "@x", "@x>", ";a=b@x", ":pw@x", "p1@x;user=dialstring", "%58@x;user=dialstring"][..]);
     let styles = prop::collection::vec(0..12u8, 20);
     let dialled = (scheme, prefix, user, tail, styles).prop_map(|(scheme, prefix, user, tail, styles)| {
         let spell = |(key, style): (char, u8)| match style {

@@ -6,7 +6,8 @@ pub const SOS: &str = "urn:service:sos";
 const TEST_SOS: &str = "urn:service:test.sos";
 
 /// Not RFC 5031 URNs, but sent by real equipment with plain intent.
-const SEEN_IN_THE_FIELD: [&str; 3] = ["urn:services:sos", "urn:emergency:service:sos", "urn:nena:service:sos"];
+const SEEN_IN_THE_FIELD: [&str; 3] =
+    ["urn:services:sos", "urn:emergency:service:sos", "urn:nena:service:sos"];
 
 /// The grammar sets no limit, but a URN is copied into logs and records.
 const LONGEST: usize = 255;

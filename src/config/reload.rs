@@ -1,0 +1,37 @@
+//! Which keys can change while the edge runs.
+
+use super::{Config, Error, rules};
+
+/// The keys that differ and take effect only at a restart.
+pub fn needs_restart(old: &Config, new: &Config) -> Vec<&'static str> {
+    keep_fixed_keys(old, &mut new.clone())
+}
+
+/// What runs after a reload: `new`, but with `old`'s values for the keys that need a restart. This fails if
+/// the two do not fit together, as when a new next hop needs a new address.
+pub fn take_over(old: &Config, mut new: Config) -> Result<Config, Error> {
+    let kept = keep_fixed_keys(old, &mut new).join(", ");
+    match rules::check(&new, &mut Vec::new()) {
+        Ok(()) => Ok(new),
+        Err(problem) => Err(Error(format!("{} (a change to {kept} needs a restart)", problem.title()))),
+    }
+}
+
+/// Puts the old values back, and names those that differed.
+fn keep_fixed_keys(old: &Config, new: &mut Config) -> Vec<&'static str> {
+    fn keep<T: Clone + PartialEq>(name: &'static str, old: &T, new: &mut T) -> Option<&'static str> {
+        (std::mem::replace(new, old.clone()) != *old).then_some(name)
+    }
+    let changed = [
+        keep("state_dir", &old.state_dir, &mut new.state_dir),
+        keep("port", &old.ports, &mut new.ports),
+        keep("workers.cores", &old.workers.cores, &mut new.workers.cores),
+        keep("workers.busy_poll", &old.workers.busy_poll, &mut new.workers.busy_poll),
+        keep("workers.eal_args", &old.workers.eal_args, &mut new.workers.eal_args),
+        keep("sip.port", &old.sip.port, &mut new.sip.port),
+        keep("sip.node", &old.sip.node, &mut new.sip.node),
+        keep("sip.max_registrations", &old.sip.max_registrations, &mut new.sip.max_registrations),
+        keep("admin.listen", &old.admin, &mut new.admin),
+    ];
+    changed.into_iter().flatten().collect()
+}

@@ -1,0 +1,204 @@
+//! The keys of each section, with their defaults.
+
+use std::net::IpAddr;
+use std::path::Path;
+
+use ipnet::IpNet;
+
+use super::key::Key;
+use super::problem::{Problem, Result};
+use super::{Admin, Anonymous, Config, Core, Device, Driver, Emergency, Port, Side, Sip, Unmarked, Workers};
+use super::{dial_plan, values};
+use crate::net::Mac;
+
+/// DPDK has 128 lcores, and the main thread and others need some.
+const MOST_WORKERS: usize = 64;
+/// The last of a `cpu_set_t`.
+const HIGHEST_CORE: usize = 1023;
+const LONGEST_INTERFACE_NAME: usize = 15;
+
+pub fn config(root: &Key, base_dir: &Path, warnings: &mut Vec<Problem>) -> Result<Config> {
+    let [state_dir, ports, workers_, sip_, core_, emergency_, admin_, ecscf, lrf] =
+        root.table(["state_dir", "port", "workers", "sip", "core", "emergency", "admin", "ecscf", "lrf"])?;
+
+    let absent_roles = [(ecscf, "E-CSCF"), (lrf, "LRF")].into_iter().filter(|(key, _)| key.is_present());
+    for (key, role) in absent_roles {
+        let absent = format!("this build does not have the {role} role");
+        if !ports.is_present() {
+            return Err(key.problem(format!("{absent}, and without a [[port]] there is nothing to run")));
+        }
+        warnings.push(key.problem(format!("{absent}, so the section is ignored")));
+    }
+
+    let port_list = ports.list(|key| port(key, warnings))?;
+    if port_list.is_empty() {
+        return Err(ports.expected("a [[port]] section with `driver` and `addresses`"));
+    }
+    Ok(Config {
+        state_dir: base_dir.join(state_dir.or("/var/lib/sosedge", |key| key.text("a directory"))?),
+        ports: port_list,
+        workers: workers(&workers_)?,
+        sip: sip(&sip_)?,
+        core: core(&core_)?,
+        emergency: emergency(&emergency_, warnings)?,
+        admin: admin(&admin_)?,
+        warnings: Vec::new(),
+    })
+}
+
+fn port(table: &Key, warnings: &mut Vec<Problem>) -> Result<Port> {
+    let [driver, addresses, side, device, gateways, mac, neighbors, vlan, mtu, namespace] = table.table([
+        "driver",
+        "addresses",
+        "side",
+        "device",
+        "gateways",
+        "mac",
+        "neighbors",
+        "vlan",
+        "mtu",
+        "namespace",
+    ])?;
+    let implied = if device.is_present() { Driver::Dpdk } else { Driver::Socket };
+    let driver =
+        driver.or(implied, |key| key.choice(&[("dpdk", Driver::Dpdk), ("socket", Driver::Socket)]))?;
+    if driver == Driver::Socket {
+        let unused = [&device, &gateways, &mac, &neighbors, &vlan, &mtu, &namespace];
+        let ignored =
+            |key: &Key| key.problem("the socket driver ignores this; the host's own settings apply");
+        warnings.extend(unused.into_iter().filter(|key| key.is_present()).map(ignored));
+    }
+    let sides = [("both", Side::Both), ("access", Side::Access), ("core", Side::Core)];
+    let port = Port {
+        driver,
+        device: if driver == Driver::Dpdk { dpdk_device(&device)? } else { String::new() },
+        addresses: addresses.list(|key| own_address(key, driver))?,
+        gateways: gateways.set(values::host)?,
+        side: side.or(Side::Both, |key| key.choice(&sides))?,
+        mac: mac.optional(values::mac)?,
+        neighbors: neighbors.entries()?.iter().map(neighbor).collect::<Result<_>>()?,
+        vlan: vlan.optional(|key| key.integer(1..=4094))?,
+        mtu: mtu.or(1500, |key| key.integer(576..=9000))?,
+        namespace: namespace.optional(namespace_name)?,
+    };
+    if port.addresses.is_empty() {
+        return Err(addresses.expected("the edge's own addresses, like [\"192.0.2.1/24\"]"));
+    }
+    Ok(port)
+}
+
+fn dpdk_device(key: &Key) -> Result<String> {
+    let what = "a PCI address like \"0000:3b:00.0\", or a virtual device like \"net_tap0,iface=sos0\" \
+                (for an interface that Linux keeps: \"net_af_packet0,iface=eth0\")";
+    let device = key.parsed(what, |text| Device::parse(text).map(|_| text))?;
+    if Device::argument(device, "iface")
+        .is_some_and(|name| !(1..=LONGEST_INTERFACE_NAME).contains(&name.len()))
+    {
+        return Err(key.expected(format!("an `iface` of 1 to {LONGEST_INTERFACE_NAME} characters")));
+    }
+    Ok(device.into())
+}
+
+fn own_address(key: &Key, driver: Driver) -> Result<IpNet> {
+    let (address, network) = key.parsed("an IP address, like \"192.0.2.1/24\"", values::prefixed)?;
+    if address.is_unspecified() {
+        return Err(
+            key.expected("one of the edge's own addresses: it goes into Via, so a wildcard cannot work")
+        );
+    }
+    values::unicast(key, address)?;
+    match (network, driver) {
+        (Some(network), _) => Ok(network),
+        (None, Driver::Socket) => Ok(address.into()),
+        (None, Driver::Dpdk) => {
+            let usual = if address.is_ipv4() { 24 } else { 64 };
+            Err(key.expected(format!("the length of the link's prefix too, like \"{address}/{usual}\"")))
+        }
+    }
+}
+
+fn neighbor((address, key): &(&str, Key)) -> Result<(IpAddr, Mac)> {
+    let address = values::ip(address).ok_or_else(|| key.expected("an IP address in quotes as the key"))?;
+    Ok((values::unicast(key, address)?, values::mac(key)?))
+}
+
+/// It becomes a file in /run/netns.
+fn namespace_name(key: &Key) -> Result<String> {
+    let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
+    key.parsed("a name of up to 64 letters, digits, - and _", |name| {
+        ((1..=64).contains(&name.len()) && name.bytes().all(plain)).then(|| name.into())
+    })
+}
+
+fn workers(table: &Key) -> Result<Workers> {
+    let [cores, ordinary_share, busy_poll, eal_args] =
+        table.table(["cores", "ordinary_share", "busy_poll", "eal_args"])?;
+    let core_list = cores.or(vec![0], |key| key.set(|core| core.integer(0..=HIGHEST_CORE)))?;
+    if !(1..=MOST_WORKERS).contains(&core_list.len()) {
+        return Err(cores.expected(format!("1 to {MOST_WORKERS} cores, like [2, 3]")));
+    }
+    Ok(Workers {
+        cores: core_list,
+        ordinary_share: ordinary_share.or(0.25, Key::fraction)?,
+        busy_poll: busy_poll.or(false, Key::boolean)?,
+        eal_args: eal_args.list(|key| key.text("one argument, like \"--iova-mode=va\"").map(String::from))?,
+    })
+}
+
+fn sip(table: &Key) -> Result<Sip> {
+    let [port, node, max_registrations] = table.table(["port", "node", "max_registrations"])?;
+    Ok(Sip {
+        port: port.or(values::SIP_PORT, values::port_number)?,
+        node: node.or(0, |key| key.integer(0..=u8::MAX))?,
+        max_registrations: max_registrations.or(1 << 20, |key| key.integer(1..=1 << 26))?,
+    })
+}
+
+fn core(table: &Key) -> Result<Core> {
+    let [next_hops, networks, max_rate] = table.table(["next_hops", "networks", "max_rate"])?;
+    Ok(Core {
+        next_hops: next_hops.set(values::hop)?,
+        networks: networks.list(values::network)?,
+        max_rate: max_rate.optional(values::rate)?,
+    })
+}
+
+fn emergency(table: &Key, warnings: &mut Vec<Problem>) -> Result<Emergency> {
+    let [ecscf, max_rate, unmarked, anonymous, access_networks, probes, plan @ ..] = table.table([
+        "ecscf",
+        "max_rate",
+        "unmarked",
+        "anonymous",
+        "access_networks",
+        "probes",
+        "country",
+        "numbers",
+        "roaming_numbers",
+        "aliases",
+        "prefixes",
+        "country_codes",
+        "urn_prefixes",
+    ])?;
+    let for_unmarked = [("forward", Unmarked::Forward), ("redirect", Unmarked::Redirect)];
+    let for_anonymous = [("allow", Anonymous::Allow), ("reject", Anonymous::Reject)];
+    let emergency = Emergency {
+        ecscf: ecscf.set(values::hop)?,
+        max_rate: max_rate.optional(values::rate)?,
+        plan: dial_plan::read(plan, warnings)?,
+        unmarked: unmarked.or(Unmarked::Forward, |key| key.choice(&for_unmarked))?,
+        anonymous: anonymous.or(Anonymous::Allow, |key| key.choice(&for_anonymous))?,
+        access_networks: access_networks.list(values::network)?,
+        probes: probes.list(values::network)?,
+    };
+    if emergency.ecscf.is_empty() {
+        return Err(
+            ecscf.expected("where emergency calls go, like ecscf = [\"192.0.2.3:5060\"] in [emergency]")
+        );
+    }
+    Ok(emergency)
+}
+
+fn admin(table: &Key) -> Result<Option<Admin>> {
+    let [listen] = table.table(["listen"])?;
+    Ok(listen.optional(values::listen)?.map(|listen| Admin { listen }))
+}

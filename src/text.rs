@@ -1,0 +1,39 @@
+//! Text files as people save them: with a byte-order mark, as UTF-16, or in a Windows code page.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+
+use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+
+/// Decoded text, with its line ends as they were.
+pub struct Text {
+    pub content: String,
+    /// The file was not valid Unicode, so whatever is not ASCII in it may have been misread.
+    pub guessed: bool,
+}
+
+/// Reads a file of at most `limit` bytes.
+pub fn read(path: &Path, limit: u64) -> io::Result<Text> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(limit + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > limit {
+        return Err(io::Error::new(
+            io::ErrorKind::FileTooLarge,
+            format!("it is larger than {} KiB", limit >> 10),
+        ));
+    }
+    Ok(decode(&bytes))
+}
+
+pub fn decode(bytes: &[u8]) -> Text {
+    // Our files start with ASCII, which shows UTF-16 by its zero bytes. A byte-order mark overrides this.
+    let likely = match bytes {
+        [1..=0x7f, 0, ..] => UTF_16LE,
+        [0, 1..=0x7f, ..] => UTF_16BE,
+        _ if str::from_utf8(bytes).is_ok() => UTF_8,
+        _ => WINDOWS_1252,
+    };
+    let (content, encoding, had_errors) = likely.decode(bytes);
+    Text { content: content.into_owned(), guessed: had_errors || encoding == WINDOWS_1252 }
+}
