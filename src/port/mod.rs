@@ -1,6 +1,9 @@
 //! Where packets come from and go to.
 
+#[cfg(feature = "dpdk")]
+pub mod dpdk;
 mod nic;
+pub mod socket;
 
 use std::time::Duration;
 

@@ -1,0 +1,3 @@
+//! The `dpdk` driver: any Ethernet device that DPDK has a driver for.
+
+mod nic;
