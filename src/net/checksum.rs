@@ -17,13 +17,29 @@ impl Sum {
         )
     }
 
+    /// Adds a header of a few whole words, for which the vector units are not worth a call.
+    #[must_use]
+    #[inline(always)]
+    pub(super) fn with_header(self, bytes: &[u8]) -> Self {
+        let (words, _) = bytes.as_chunks::<4>();
+        Self(words.iter().fold(self.0, |sum, word| sum + u64::from(u32::from_ne_bytes(*word))))
+    }
+
+    /// Adds `number` as it would be on the wire.
+    #[must_use]
+    #[inline(always)]
+    pub(super) fn with_number(self, number: u64) -> Self {
+        let words = number.to_be();
+        Self(self.0 + (words >> 32) + (words & 0xffff_ffff))
+    }
+
     /// The checksum field that makes this sum come out right.
+    #[inline]
     pub fn finish(self) -> [u8; 2] {
-        let mut sum = self.0;
-        while sum > 0xffff {
-            sum = (sum & 0xffff) + (sum >> 16);
-        }
-        (!(sum as u16)).to_ne_bytes()
+        // Adding a number to its own rotation leaves the sum of its halves, with the carry, in the top half.
+        let half = (self.0.wrapping_add(self.0.rotate_left(32)) >> 32) as u32;
+        let quarter = (half.wrapping_add(half.rotate_left(16)) >> 16) as u16;
+        (!quarter).to_ne_bytes()
     }
 
     /// Whether the bytes summed, their checksum field among them, are intact.

@@ -68,7 +68,8 @@ impl Envelope {
     /// The datagram in order, in packets of at most `mtu` bytes, which is 68 or more.
     pub fn pieces<'a>(&'a self, payload: &'a [u8], mtu: usize) -> impl Iterator<Item = Piece<'a>> {
         let len = udp::HEADER_LEN + payload.len();
-        let step = if self.fits(payload, mtu) { len } else { (mtu - self.ip_header(0, true).wire_len()) & !7 };
+        let step =
+            if self.fits(payload, mtu) { len } else { (mtu - self.ip_header(0, true).wire_len()) & !7 };
         let mut udp = self.whole(payload).udp;
         (0..len).step_by(step).map(move |start| {
             let end = len.min(start + step);

@@ -18,14 +18,14 @@ fn envelopes() -> impl Strategy<Value = Envelope> {
     let ips = prop_oneof![any::<[[u8; 4]; 2]>().prop_map(|ips| ips.map(Ip::v4)), {
         any::<[[u8; 16]; 2]>().prop_map(|ips| ips.map(Ip::v6))
     }];
-    (ips, any::<[u16; 2]>(), proptest::option::of(1..4095u16), any::<u32>()).prop_map(|(ips, ports, vlan, id)| {
-        Envelope {
+    (ips, any::<[u16; 2]>(), proptest::option::of(1..4095u16), any::<u32>()).prop_map(
+        |(ips, ports, vlan, id)| Envelope {
             link: ethernet::Header { destination: RECEIVER, source: SENDER, vlan: Vlan::single(vlan) },
             source: Endpoint { ip: ips[0], port: ports[0] },
             destination: Endpoint { ip: ips[1], port: ports[1] },
             id,
-        }
-    })
+        },
+    )
 }
 
 fn envelope(source: &str, destination: &str) -> Envelope {
@@ -41,10 +41,15 @@ fn their_ip_headers(envelope: &Envelope, words: usize) -> IpHeaders {
         header.options = vec![1; 4 * words].as_slice().try_into().unwrap();
         return IpHeaders::Ipv4(header, Default::default());
     }
-    let padding = || (words > 0).then(|| Ipv6RawExtHeader::new_raw(IpNumber::UDP, &vec![0; 8 * words - 2]).unwrap());
+    let padding =
+        || (words > 0).then(|| Ipv6RawExtHeader::new_raw(IpNumber::UDP, &vec![0; 8 * words - 2]).unwrap());
     IpHeaders::Ipv6(
         Ipv6Header { source: source.octets(), destination: destination.octets(), ..Default::default() },
-        Ipv6Extensions { hop_by_hop_options: padding(), destination_options: padding(), ..Default::default() },
+        Ipv6Extensions {
+            hop_by_hop_options: padding(),
+            destination_options: padding(),
+            ..Default::default()
+        },
     )
 }
 
@@ -180,7 +185,8 @@ fn extension_chains_are_checked() {
 fn icmp_errors_name_the_datagram_that_they_quote() {
     let (v4, v6) = (envelope("192.0.2.1:1", "192.0.2.2:2"), envelope("[fd00::1]:1", "[fd00::2]:2"));
     let quoted = |envelope: &Envelope| envelope.whole(&[0; 900]).to_vec()[14..80].to_vec();
-    let quote = |envelope: &Envelope| icmp::Quote { source: envelope.source, destination: envelope.destination };
+    let quote =
+        |envelope: &Envelope| icmp::Quote { source: envelope.source, destination: envelope.destination };
     let start = |envelope| PacketBuilder::ethernet2(SENDER.0, RECEIVER.0).ip(their_ip_headers(envelope, 0));
     let (mut unreachable, mut too_big) = (Vec::new(), Vec::new());
     let port = Icmpv4Type::DestinationUnreachable(icmpv4::DestUnreachableHeader::Port);
