@@ -1,0 +1,158 @@
+//! The edge's figures and their names. They are read when someone asks, so they cost the workers nothing.
+
+use std::sync::Arc;
+
+use super::{Class, Counter, Counters, DropReason, Latencies, Pulse};
+use crate::time::Time;
+
+/// One value of a metric.
+#[derive(Debug)]
+pub struct Sample {
+    pub(super) labels: Vec<(&'static str, String)>,
+    pub(super) value: u64,
+}
+
+impl Sample {
+    pub fn new(value: u64) -> Self {
+        Self { labels: Vec::new(), value }
+    }
+
+    pub fn label(mut self, name: &'static str, value: impl ToString) -> Self {
+        self.labels.push((name, value.to_string()));
+        self
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    Counter,
+    /// A counter of nanoseconds, shown in seconds.
+    Seconds,
+    Gauge,
+}
+
+/// A metric as it is now.
+#[derive(Debug)]
+pub(super) struct Family {
+    pub kind: Kind,
+    pub name: &'static str,
+    pub help: &'static str,
+    pub samples: Vec<Sample>,
+}
+
+type Pick = fn(&Counters) -> &Counter;
+
+/// The workers' counters that have no labels.
+#[rustfmt::skip]
+const TOTALS: &[(&str, &str, Pick)] = &[
+    ("rx_packets", "Packets taken from the receive queues.", |it| &it.rx_packets),
+    ("tx_packets", "Packets that a device or socket took.", |it| &it.tx_packets),
+    ("emergency_calls", "New emergency calls sent on, without retransmissions.", |it| &it.emergency_calls),
+    ("answered", "OPTIONS and STUN requests that the edge answered itself.", |it| &it.answered),
+    ("refusals", "Error responses of the edge's own.", |it| &it.refusals),
+    ("fragments_joined", "Fragments that became part of a whole datagram.", |it| &it.fragments_joined),
+    ("reassembled", "Datagrams made of fragments.", |it| &it.reassembled),
+    ("to_companion", "Frames passed to the companion's kernel.", |it| &it.to_companion),
+    ("via_kernel", "Datagrams sent through the kernel for want of a neighbour.", |it| &it.via_kernel),
+    ("control_overflow", "Events for which the control thread had no room.", |it| &it.control_overflow),
+];
+
+/// Everything that the admin server shows.
+pub struct Metrics {
+    pub(super) workers: Vec<Pulse>,
+    pub(super) latencies: Latencies,
+    added: Vec<Box<dyn Fn() -> Family + Send>>,
+}
+
+impl Metrics {
+    /// Takes each worker's counters, and the reader's end of their stopwatches.
+    pub fn new(workers: impl IntoIterator<Item = Arc<Counters>>, latencies: Latencies) -> Self {
+        Self { workers: workers.into_iter().map(Pulse::new).collect(), latencies, added: Vec::new() }
+    }
+
+    /// Adds `sosedge_<name>_total`. `read` runs on the admin thread at each scrape, and must not block.
+    pub fn counter(
+        &mut self,
+        name: &'static str,
+        help: &'static str,
+        read: impl Fn() -> Vec<Sample> + Send + 'static,
+    ) {
+        self.added.push(Box::new(move || Family { kind: Kind::Counter, name, help, samples: read() }));
+    }
+
+    /// Adds `sosedge_<name>`, a value that may fall. It is read like a [`counter`](Self::counter).
+    pub fn gauge(
+        &mut self,
+        name: &'static str,
+        help: &'static str,
+        read: impl Fn() -> Vec<Sample> + Send + 'static,
+    ) {
+        self.added.push(Box::new(move || Family { kind: Kind::Gauge, name, help, samples: read() }));
+    }
+
+    pub(super) fn refresh(&mut self, now: Time) {
+        self.latencies.collect();
+        self.workers.iter_mut().for_each(|worker| worker.take(now));
+    }
+
+    /// One counter, over all workers.
+    pub(super) fn sum(&self, pick: impl Fn(&Counters) -> &Counter) -> u64 {
+        self.workers.iter().fold(0, |sum, worker| sum.wrapping_add(pick(&worker.counters).get()))
+    }
+
+    /// The metrics by class, by drop reason and by worker.
+    pub(super) fn breakdowns(&self) -> Vec<Family> {
+        let by_class = |pick: fn(&Counters) -> &[Counter; Class::COUNT]| {
+            let sample = |class: Class| {
+                Sample::new(self.sum(|it| &pick(it)[class as usize])).label("class", class.label())
+            };
+            Class::ALL.map(sample).into()
+        };
+        let by_worker = |read: fn(&Pulse) -> u64| {
+            let sample = |(index, worker)| Sample::new(read(worker)).label("worker", index);
+            self.workers.iter().enumerate().map(sample).collect()
+        };
+        let by_reason =
+            DropReason::ALL.map(|reason| Sample::new(self.dropped(reason)).label("reason", reason.label()));
+        let family = |kind, name, help, samples| Family { kind, name, help, samples };
+        vec![
+            family(Kind::Counter, "forwarded", "Messages sent on.", by_class(|it| &it.forwarded)),
+            family(Kind::Counter, "shed", "Messages dropped for overload.", by_class(|it| &it.shed)),
+            family(Kind::Gauge, "waiting", "Messages in the rings now.", by_class(|it| &it.waiting)),
+            family(Kind::Counter, "dropped", "Packets that ended inside the edge.", by_reason.into()),
+            family(
+                Kind::Gauge,
+                "worker_up",
+                "1 while the worker's loop turns.",
+                by_worker(|it| it.is_alive().into()),
+            ),
+            family(
+                Kind::Counter,
+                "worker_rx_packets",
+                "Packets that the worker took.",
+                by_worker(|it| it.counters.rx_packets.get()),
+            ),
+            family(
+                Kind::Seconds,
+                "worker_busy_seconds",
+                "Time that the worker spent on packets.",
+                by_worker(|it| it.counters.busy_nanos.get()),
+            ),
+        ]
+    }
+
+    pub(super) fn dropped(&self, reason: DropReason) -> u64 {
+        self.sum(|it| &it.dropped[reason as usize])
+    }
+
+    /// The metrics of the node as a whole, and those that were added.
+    pub(super) fn totals(&self) -> Vec<Family> {
+        let total = |&(name, help, pick): &(_, _, Pick)| Family {
+            kind: Kind::Counter,
+            name,
+            help,
+            samples: vec![Sample::new(self.sum(pick))],
+        };
+        TOTALS.iter().map(total).chain(self.added.iter().map(|read| read())).collect()
+    }
+}
