@@ -1,10 +1,32 @@
 //! `sosedge check`.
 
+use std::io::Write;
+use std::path::PathBuf;
+
 use super::Failure;
+use crate::config::{self, host::Host};
 
 #[derive(clap::Args)]
-pub struct Args {}
+pub struct Args {
+    /// The configuration file
+    #[arg(short, long, value_name = "FILE")]
+    config: PathBuf,
+}
 
-pub fn main(_: Args) -> Result<(), Failure> {
-    Err(Failure::Failed("this build has no `check`".into()))
+pub fn main(args: Args) -> Result<(), Failure> {
+    let config = config::load(&args.config).map_err(|error| Failure::Usage(error.to_string()))?;
+    let lacks = Host::this().lacks(&config);
+    let warnings: Vec<String> =
+        config.warnings.into_iter().chain(lacks.iter().map(ToString::to_string)).collect();
+    let verdict = match warnings.len() {
+        0 => "is valid, and this host is ready for it".into(),
+        1 => "is valid, with 1 warning".into(),
+        count => format!("is valid, with {count} warnings"),
+    };
+    // The exit status is the answer, also for a reader that has closed its pipe.
+    for warning in warnings {
+        let _ = writeln!(std::io::stderr(), "warning: {warning}\n");
+    }
+    let _ = writeln!(std::io::stdout(), "{} {verdict}", args.config.display());
+    Ok(())
 }

@@ -10,7 +10,7 @@ pub enum Device<'a> {
 impl<'a> Device<'a> {
     pub fn parse(device: &'a str) -> Option<Self> {
         let name = device.split(',').next()?;
-        if ["net_", "eth_", "virtio_user"].iter().any(|driver| name.starts_with(driver)) {
+        if ["net_", "eth_"].iter().any(|driver| name.starts_with(driver)) {
             return Some(Self::Virtual(name));
         }
         let (slot, function) = name.split_once('.')?;

@@ -5,6 +5,7 @@
 
 mod device;
 mod dial_plan;
+pub mod host;
 mod key;
 mod load;
 mod problem;
