@@ -88,7 +88,8 @@ mod avx2 {
             unsafe {
                 let bytes = load(window);
                 // The subtraction moves a range to the lowest signed values, so one comparison tests it.
-                let letters = _mm256_sub_epi8(_mm256_or_si256(bytes, load(&[0x20; 32])), load(&[b'a' + 128; 32]));
+                let letters =
+                    _mm256_sub_epi8(_mm256_or_si256(bytes, load(&[0x20; 32])), load(&[b'a' + 128; 32]));
                 let letters = _mm256_cmpgt_epi8(load(&[128 + 26; 32]), letters);
                 let digits = _mm256_sub_epi8(bytes, load(&[b'0' + 128; 32]));
                 let digits = _mm256_cmpgt_epi8(load(&[128 + 10; 32]), digits);
@@ -120,7 +121,8 @@ pub fn sum_words(bytes: &[u8]) -> u64 {
         fn run(self, _: impl Vectors) -> u64 {
             let (words, rest) = self.0.as_chunks::<4>();
             let last = rest.iter().rev().fold(0, |word, &byte| word << 8 | u32::from(byte));
-            words.iter().map(|word| u64::from(u32::from_ne_bytes(*word))).sum::<u64>() + u64::from(last.to_le())
+            words.iter().map(|word| u64::from(u32::from_ne_bytes(*word))).sum::<u64>()
+                + u64::from(last.to_le())
         }
     }
 
@@ -134,7 +136,9 @@ pub fn prefetch<T>(place: &T) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: every x86-64 processor has SSE, and a prefetch neither faults nor changes memory.
     unsafe {
-        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(std::ptr::from_ref(place).cast());
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(
+            std::ptr::from_ref(place).cast(),
+        );
     }
     #[cfg(not(target_arch = "x86_64"))]
     let _ = place;
@@ -169,7 +173,11 @@ mod tests {
 
         #[inline(always)]
         fn run(self, vectors: impl Vectors) -> [u32; 3] {
-            [vectors.equal(self.0, self.0[7]), vectors.word_like(self.0), vectors.spelled_like(self.0, self.1)]
+            [
+                vectors.equal(self.0, self.0[7]),
+                vectors.word_like(self.0),
+                vectors.spelled_like(self.0, self.1),
+            ]
         }
     }
 
