@@ -55,6 +55,8 @@ fn not_toml(error: &toml::de::Error, text: &str) -> Problem {
     let before_comment = line.and_then(|line| line.split('#').next()).unwrap_or("");
     let hint = if before_comment.contains(['“', '”', '„', '‘', '’']) {
         "; replace the curly quotes with plain ones (\")"
+    } else if before_comment.starts_with("```") {
+        "; remove the ``` lines that came with the pasted text"
     } else if before_comment.contains('\u{a0}') {
         "; replace the no-break spaces with plain ones"
     } else if before_comment.contains('=')

@@ -1,8 +1,11 @@
 //! What was dialled, out of a tel, sip or sips URI (RFC 3966, RFC 3261 §19.1.6, RFC 4967).
 
-use memchr::memchr;
+use memchr::{memchr, memchr2};
 
 use super::strip_prefix_ignoring_case;
+
+/// The most characters of a number, separators included: twice the longest prefix and number.
+pub const LONGEST_DIALLED: usize = 64;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Scheme {
@@ -44,8 +47,8 @@ impl<'a> UserPart<'a> {
             (None, Scheme::Tel) => (rest, &[][..]),
             (None, Scheme::Sip) => return None,
         };
-        let ends_it = |byte: &u8| *byte == b';' || (*byte == b':' && scheme == Scheme::Sip);
-        Some(Self { escaped: user.split(ends_it).next()?, after })
+        let end = if scheme == Scheme::Sip { memchr2(b';', b':', user) } else { memchr(b';', user) };
+        Some(Self { escaped: &user[..end.unwrap_or(user.len())], after })
     }
 
     /// The keys that were pressed. A dial string spells `*` and `#` as letters, and what follows its first
@@ -53,13 +56,14 @@ impl<'a> UserPart<'a> {
     pub fn keys(&self) -> impl Iterator<Item = u8> {
         let mut known = None;
         let mut is_dial_string = move || *known.get_or_insert_with(|| self.is_dial_string());
-        self.decoded().filter(|&byte| !is_separator(byte)).map_while(move |byte| {
-            match byte.to_ascii_uppercase() {
-                b'E' if is_dial_string() => Some(b'*'),
-                b'F' if is_dial_string() => Some(b'#'),
-                b'P' | b'X' if is_dial_string() => None,
-                _ => Some(byte),
-            }
+        // Past the limit comes something that is no key, and so matches nothing.
+        let limited =
+            self.decoded().enumerate().map(|(at, byte)| if at < LONGEST_DIALLED { byte } else { b'?' });
+        limited.filter(|&byte| !is_separator(byte)).map_while(move |byte| match byte.to_ascii_uppercase() {
+            b'E' if is_dial_string() => Some(b'*'),
+            b'F' if is_dial_string() => Some(b'#'),
+            b'P' | b'X' if is_dial_string() => None,
+            _ => Some(byte),
         })
     }
 

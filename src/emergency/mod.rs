@@ -130,7 +130,7 @@ impl DialPlan {
     /// Quick triage: `false` means that [`classify`](Self::classify) finds nothing, for any caller.
     ///
     /// It takes a message from the start of its Request-URI on, so the end of the URI (a space or a line end)
-    /// need not be found first. It reads a fixed number of bytes at most, and seldom more than eight.
+    /// need not be found first. It reads 200 bytes at most, and seldom more than eight.
     #[inline]
     pub fn may_match(&self, uri_and_rest: &[u8]) -> bool {
         match Scheme::split(uri_and_rest) {

@@ -10,6 +10,7 @@ fn full_plan() -> DialPlan {
     plan.number("110", "sos.police").unwrap().number("1414", "urn:service:sos.mountain").unwrap();
     plan.roaming_number("999", "sos").unwrap().roaming_number("118", "sos.marine").unwrap();
     plan.roaming_number("117", "sos.gas").unwrap();
+    plan.number("7", "sos").unwrap();
     plan.alias("SOS", "sos").unwrap().alias("fire.brigade", "sos.fire").unwrap();
     plan.urn_prefix("urn:example:Help").unwrap();
     for prefix in ["9", "1", "0", "*67", "#31#"] {
@@ -100,7 +101,7 @@ fn a_test_call_never_becomes_a_real_one() {
 
 #[test]
 fn every_spelling_of_a_number_matches() {
-    let padded = format!("tel:1{}12", "-".repeat(500));
+    let padded = format!("tel:1{}12", "-".repeat(61));
     let spellings = [
         "tel:112",
         "TEL:112;phone-context=+49",
@@ -139,6 +140,13 @@ fn only_the_whole_number_matches() {
         );
         expect(&plan, None, &["sip:112p1@x;user=phone", "sip:e67911@x", "tel:99911", "tel:+10911"]);
     }
+}
+
+#[test]
+fn endless_separators_are_turned_away_at_once() {
+    let endless = format!("tel:1{}12", "-".repeat(500));
+    expect(&full_plan(), None, &[&endless]);
+    assert!(!full_plan().may_match(endless.as_bytes()));
 }
 
 #[test]
@@ -259,8 +267,8 @@ fn triage_turns_ordinary_uris_away() {
 /// URIs in and around the plan: each character may be escaped or follow a separator, and one may be damaged.
 fn near_misses() -> impl Strategy<Value = Vec<u8>> {
     let scheme = select(&["sip:", "SIPS:", "Tel:", "<sip:"][..]);
-    let prefix = select(&["", "", "", "9", "+", "+41", "*67", "e67", "F31f", "7"][..]);
-    let user = select(&["112", "911", "110", "08", "1414", "999", "sos", "Fire.Brigade", "1120"][..]);
+    let prefix = select(&["", "", "", "9", "+", "+41", "*67", "e67", "F31f", "6"][..]);
+    let user = select(&["112", "911", "110", "08", "7", "1414", "999", "sos", "Fire.Brigade", "1120"][..]);
     let tail =
         select(&["", "@x", "@x>", ";a=b@x", ":pw@x", "p1@x;user=dialstring", "%58@x;user=dialstring"][..]);
     let styles = prop::collection::vec(0..12u8, 20);

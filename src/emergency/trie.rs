@@ -1,19 +1,19 @@
-//! Every emergency number with every prefix, as a trie: most other numbers leave it within three keys.
+//! Every emergency number with every prefix, as a trie: most other numbers leave it within four keys.
 
 use super::Caller;
-use super::dialled::{is_separator, next_decoded};
+use super::dialled::{LONGEST_DIALLED, is_separator, next_decoded};
 
 /// The keys that a number can hold. A key's symbol is its place here.
 const KEYS: &[u8] = b"0123456789+*#";
 
 // The other symbols of triage.
 const SEPARATOR: u8 = KEYS.len() as u8;
-const ESCAPE: u8 = SEPARATOR + 1;
-const MAY_END: u8 = SEPARATOR + 2;
-const OTHER: u8 = SEPARATOR + 3;
+const MAY_END: u8 = SEPARATOR + 1;
+const OTHER: u8 = SEPARATOR + 2;
 
-/// Triage reads this many characters, and leaves a longer run of separators to the full rules.
-const TRIAGE_STEPS: usize = 40;
+/// An *opening* is the first symbols of a number, four bits each.
+const OPENING_LENGTH: usize = 4;
+const OPENINGS: usize = 1 << (4 * OPENING_LENGTH);
 
 /// Triage does not look for `user=dialstring`, so it takes every URI for one.
 const SYMBOLS: [u8; 256] = {
@@ -25,7 +25,8 @@ const SYMBOLS: [u8; 256] = {
             b'+' => 10,
             b'*' | b'E' => 11,
             b'#' | b'F' => 12,
-            b'%' => ESCAPE,
+            // Like a separator, an escape shifts the keys after it, so an opening cannot rule it out.
+            b'%' => SEPARATOR,
             b'@' | b';' | b':' | b' ' | b'\r' | b'\n' | b'P' | b'X' => MAY_END,
             other if is_separator(other) => SEPARATOR,
             _ => OTHER,
@@ -48,11 +49,14 @@ struct Node {
 #[derive(Clone, Debug)]
 pub struct Trie {
     nodes: Vec<Node>,
+    /// A bit for each opening that may lead to a number. Each step in the trie waits for the one before,
+    /// while the symbols of an opening are looked up side by side.
+    openings: Box<[u64; OPENINGS / 64]>,
 }
 
 impl Default for Trie {
     fn default() -> Self {
-        Self { nodes: vec![Node::default()] }
+        Self { nodes: vec![Node::default()], openings: Box::new([0; OPENINGS / 64]) }
     }
 }
 
@@ -74,6 +78,27 @@ impl Trie {
         for &caller in callers {
             self.nodes[at].value[caller as usize].get_or_insert(value);
         }
+
+        let ended = [number.as_bytes(), b"@"].concat();
+        self.allow_openings(&ended);
+        for length in 0..ended.len().min(OPENING_LENGTH) {
+            self.allow_openings(&[&ended[..length], b"-"].concat());
+        }
+    }
+
+    /// Sets the bits of all openings that agree with `start` as far as it goes.
+    fn allow_openings(&mut self, start: &[u8]) {
+        let start = &start[..start.len().min(OPENING_LENGTH)];
+        let free_bits = 4 * (OPENING_LENGTH - start.len());
+        let first = opening(start) << free_bits;
+        if !self.allows(first) {
+            (first..first + (1 << free_bits)).for_each(|bit| self.openings[bit / 64] |= 1 << (bit % 64));
+        }
+    }
+
+    #[inline]
+    fn allows(&self, opening: usize) -> bool {
+        self.openings[opening % OPENINGS / 64] >> (opening % 64) & 1 == 1
     }
 
     /// The value of the number that is all of `keys`.
@@ -84,9 +109,14 @@ impl Trie {
 
     /// Whether the number at the start of `text` may be in here, for any caller.
     #[inline]
-    pub fn may_match(&self, mut text: &[u8]) -> bool {
+    pub fn may_match(&self, text: &[u8]) -> bool {
+        text.first_chunk::<OPENING_LENGTH>().is_none_or(|start| self.allows(opening(start)))
+            && self.walk(text)
+    }
+
+    fn walk(&self, mut text: &[u8]) -> bool {
         let mut node = &self.nodes[0];
-        for _ in 0..TRIAGE_STEPS {
+        for _ in 0..=LONGEST_DIALLED {
             let symbol;
             (symbol, text) = next_symbol(text);
             match symbol {
@@ -99,7 +129,7 @@ impl Trie {
                 _ => return false,
             }
         }
-        true
+        false
     }
 
     #[inline]
@@ -112,10 +142,14 @@ impl Trie {
 }
 
 #[inline]
+fn opening(start: &[u8]) -> usize {
+    start.iter().fold(0, |bits, &byte| bits << 4 | usize::from(SYMBOLS[usize::from(byte)]))
+}
+
 fn next_symbol(text: &[u8]) -> (u8, &[u8]) {
-    let Some((&byte, rest)) = text.split_first() else { return (MAY_END, text) };
-    match SYMBOLS[usize::from(byte)] {
-        ESCAPE => next_decoded(text).map_or((OTHER, rest), |(byte, rest)| (SYMBOLS[usize::from(byte)], rest)),
-        symbol => (symbol, rest),
+    match next_decoded(text) {
+        None => (MAY_END, text),
+        Some((b'%', rest)) => (OTHER, rest),
+        Some((byte, rest)) => (SYMBOLS[usize::from(byte)], rest),
     }
 }
