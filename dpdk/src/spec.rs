@@ -30,8 +30,8 @@ impl Spec {
         if let Some(name) = pci_address(name).filter(|_| !text.contains('\0')) {
             return Ok(Self { name, kind: Kind::Pci, arguments });
         }
-        let driver = name.strip_prefix("net_").or(name.strip_prefix("eth_")).filter(|_| !text.contains('\0'));
-        let kind = match driver.ok_or_else(|| Error::BadSpec(text.into()))? {
+        let driver = ["net_", "eth_", "virtio_"].iter().find_map(|prefix| name.strip_prefix(prefix));
+        let kind = match driver.filter(|_| !text.contains('\0')).ok_or_else(|| Error::BadSpec(text.into()))? {
             driver if driver.starts_with("tap") => Kind::Tap,
             driver if driver.starts_with("pcap") => Kind::Pcap,
             driver if driver.starts_with("af_packet") => Kind::AfPacket,

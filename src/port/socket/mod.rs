@@ -44,12 +44,12 @@ impl Sockets {
     }
 
     /// One worker's share. `unreachable` hears of each target about which an ICMP error comes.
-    pub fn port<F: Fn(Endpoint)>(
+    pub fn port(
         &self,
         worker: usize,
         counters: Arc<Counters>,
-        unreachable: F,
-    ) -> SocketPort<F> {
+        unreachable: impl Fn(Endpoint) + 'static,
+    ) -> SocketPort {
         let sockets: Vec<_> = self.listeners.iter().map(|group| Arc::clone(&group[worker])).collect();
         SocketPort {
             poll_entries: sockets.iter().map(|bound| bound.poll_entry()).collect(),
@@ -60,7 +60,7 @@ impl Sockets {
             ordinary: Outbox::new(Urgency::Ordinary),
             errors: Inbox::new(0),
             errors_waiting: false,
-            unreachable,
+            unreachable: Box::new(unreachable),
             counters,
         }
     }
@@ -71,7 +71,7 @@ impl Sockets {
     }
 }
 
-pub struct SocketPort<F> {
+pub struct SocketPort {
     /// By listener.
     sockets: Vec<Arc<Bound>>,
     poll_entries: Vec<libc::pollfd>,
@@ -82,11 +82,11 @@ pub struct SocketPort<F> {
     ordinary: Outbox,
     errors: Box<Inbox>,
     errors_waiting: bool,
-    unreachable: F,
+    unreachable: Box<dyn Fn(Endpoint)>,
     counters: Arc<Counters>,
 }
 
-impl<F: Fn(Endpoint)> SocketPort<F> {
+impl SocketPort {
     fn receive_from(&mut self, listener: usize, triage: &mut impl FnMut(&[Datagram<'_>])) -> Load {
         let (bound, asked) = (&self.sockets[listener], self.reads[listener]);
         let messages = match self.inbox.read(&bound.socket, asked, 0) {
@@ -147,7 +147,7 @@ impl<F: Fn(Endpoint)> SocketPort<F> {
     }
 }
 
-impl<F: Fn(Endpoint)> Egress for SocketPort<F> {
+impl Egress for SocketPort {
     fn send(&mut self, flow: Flow, payload: &[u8], urgency: Urgency) -> Result<(), DropReason> {
         const IPV4_HEADER: usize = 20;
 
@@ -166,7 +166,7 @@ impl<F: Fn(Endpoint)> Egress for SocketPort<F> {
     }
 }
 
-impl<F: Fn(Endpoint)> Port for SocketPort<F> {
+impl Port for SocketPort {
     fn receive(&mut self, _: Time, mut triage: impl FnMut(&[Datagram<'_>])) -> Load {
         if self.errors_waiting {
             self.read_errors();

@@ -8,11 +8,9 @@ use super::*;
 
 const PATIENCE: Duration = Duration::from_secs(10);
 
-type TestPort = SocketPort<Box<dyn Fn(Endpoint)>>;
-
 struct Rig {
     sockets: Sockets,
-    port: TestPort,
+    port: SocketPort,
     address: SocketAddr,
     unreachable: mpsc::Receiver<Endpoint>,
 }
@@ -21,8 +19,7 @@ impl Rig {
     fn new() -> Self {
         let sockets = Sockets::bind(["127.0.0.1:0".parse().unwrap()], 1).unwrap();
         let (report, unreachable) = mpsc::channel();
-        let report: Box<dyn Fn(Endpoint)> = Box::new(move |target| report.send(target).unwrap());
-        let port = sockets.port(0, Arc::default(), report);
+        let port = sockets.port(0, Arc::default(), move |target| report.send(target).unwrap());
         Self { address: sockets.listeners[0][0].address, sockets, port, unreachable }
     }
 

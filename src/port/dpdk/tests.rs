@@ -1,0 +1,65 @@
+//! The transmit rules, on DPDK's net_ring: a loop that holds 1,023 frames and refuses the next.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use dpdk_sys::{Device, DeviceSettings, Eal};
+
+use super::DpdkNic;
+use crate::pipeline::Urgency::{self, Emergency, Ordinary};
+use crate::port::nic::Nic;
+use crate::telemetry::{Counters, DropReason};
+
+/// DPDK starts once in a process, so this is one test.
+#[test]
+fn emergencies_have_buffers_and_transmit_room_of_their_own() {
+    let core = core_affinity::get_core_ids().unwrap()[0].id;
+    let eal = Eal::start(&["net_ring0"], core, &[]).unwrap();
+    let (device, mut queues) = Device::open(&eal, "net_ring0", &DeviceSettings::default()).unwrap();
+    let (pool, counters) = (device.pools()[0], Arc::<Counters>::default());
+    let mut nic = DpdkNic::new(queues.remove(0), false, Arc::clone(&counters));
+
+    // With the pool empty, only emergencies get a buffer.
+    let mut hoard = Vec::new();
+    while pool.alloc(&mut hoard, 1) {}
+    assert_eq!(fill(&mut nic), DropReason::NoBuffer);
+    assert_eq!(transmit(&mut nic, Emergency), Ok(()));
+    nic.flush();
+    assert_eq!(drain(&mut nic).first(), Some(&Emergency));
+    drop(hoard);
+
+    // With the device full, an emergency gets the first room that it makes.
+    assert_eq!(fill(&mut nic), DropReason::TxFull);
+    assert_eq!(transmit(&mut nic, Emergency), Ok(()));
+    assert_eq!(drain(&mut nic).iter().position(|&urgency| urgency == Emergency), Some(1023));
+
+    // A device that takes nothing is given up on, and the loss is counted.
+    assert_eq!(fill(&mut nic), DropReason::TxFull);
+    assert_eq!(transmit(&mut nic, Emergency), Ok(()));
+    let start = Instant::now();
+    while counters.dropped[DropReason::EmergencyTxFull as usize].get() != 1 {
+        assert!(start.elapsed() < Duration::from_secs(30));
+        nic.flush();
+    }
+    assert_eq!(drain(&mut nic), [Ordinary; 1023]);
+
+    assert_eq!(nic.transmit(9000, Emergency, None, |_| {}), Err(DropReason::TooLarge));
+    drop(nic);
+    assert_eq!(pool.in_use(), 0);
+}
+
+fn transmit(nic: &mut DpdkNic, urgency: Urgency) -> Result<(), DropReason> {
+    nic.transmit(60, urgency, None, |frame| frame.fill(urgency as u8))
+}
+
+/// Transmits ordinary frames until one is refused.
+fn fill(nic: &mut DpdkNic) -> DropReason {
+    (0..10_000).find_map(|_| transmit(nic, Ordinary).err()).unwrap()
+}
+
+fn drain(nic: &mut DpdkNic) -> Vec<Urgency> {
+    let urgency = |byte| if byte == Emergency as u8 { Emergency } else { Ordinary };
+    let mut seen = Vec::new();
+    while nic.receive(|frames| seen.extend(frames.iter().map(|frame| urgency(frame.bytes[0])))) > 0 {}
+    seen
+}
