@@ -1,1 +1,68 @@
-//! The load tester.
+//! The load tester: a flood, and calls placed through it, all in one loop on one core.
+
+mod addresses;
+pub mod capture;
+mod mix;
+mod pace;
+mod probe;
+pub mod report;
+mod run;
+mod template;
+
+use std::time::Duration;
+
+pub use addresses::Addresses;
+pub use mix::{Flood, MAX_MESSAGE, Mix, Traffic};
+pub use run::{Progress, Tester};
+
+use crate::net::Endpoint;
+
+/// What to send, and for how long.
+pub struct Plan {
+    pub target: Endpoint,
+    pub traffic: Traffic,
+    pub sources: Addresses,
+    /// How many messages in a row come from one source.
+    pub run: u32,
+    /// Packets a second, for each step.
+    pub rates: Vec<u32>,
+    /// For how long each step places probes.
+    pub duration: Duration,
+    /// Where the tester plays the core.
+    pub core: Vec<Endpoint>,
+    /// Where it plays the E-CSCF; if nowhere, the core takes emergency calls too.
+    pub ecscf: Vec<Endpoint>,
+    pub callers: Addresses,
+    /// The Request-URI of an emergency call.
+    pub dial: String,
+    /// Probes a second.
+    pub emergency_invites: u32,
+    pub emergency_calls: u32,
+    pub ordinary_calls: u32,
+    /// How many callers register first, and how many of them a second.
+    pub register: u32,
+    pub register_rate: u32,
+    /// From a call's answer to its BYE.
+    pub hold: Duration,
+    /// When a probe is given up.
+    pub timeout: Duration,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot send: {0}")]
+    Send(std::io::Error),
+    #[error(
+        "this mix needs an emergency call of its own, and none could be set up through the target; \
+         check that it runs, and sends emergency calls to the address in --ecscf"
+    )]
+    NoToken,
+    #[error("the system gives no random numbers: {0}")]
+    Random(getrandom::Error),
+    #[error("interrupted")]
+    Interrupted,
+}
+
+fn random() -> Result<u64, Error> {
+    getrandom::u64().map_err(Error::Random)
+}

@@ -17,7 +17,7 @@ mod tests;
 pub mod udp;
 
 pub use address::{Endpoint, Ip, Mac};
-pub use envelope::Envelope;
+pub use envelope::{Envelope, Piece};
 
 /// Why a frame cannot be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -3,6 +3,7 @@
 #[cfg(feature = "dpdk")]
 pub mod dpdk;
 mod nic;
+pub mod sender;
 pub mod socket;
 
 use std::time::Duration;

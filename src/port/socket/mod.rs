@@ -2,7 +2,7 @@
 
 mod bind;
 mod outbox;
-mod sys;
+pub(super) mod sys;
 #[cfg(test)]
 mod tests;
 

@@ -1,0 +1,118 @@
+//! The demo's network.
+
+use std::error::Error;
+use std::fs::File;
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
+
+use nix::net::if_::if_nametoindex;
+use nix::sched::{CloneFlags, unshare};
+use rtnetlink::LinkUnspec;
+
+pub const CORE_MAX_RATE: u32 = 5000;
+
+const TAP: &str = "sos0";
+const EDGE: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
+const EDGE_MAC: &str = "02:00:00:00:00:01";
+const TESTER: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 2);
+/// On loopback, this makes all of the tester's callers local. The flood's sources get no route at all, so
+/// the edge's answers to them cost one failed lookup.
+const CALLERS: (Ipv4Addr, u8) = (Ipv4Addr::new(198, 19, 128, 1), 17);
+
+pub struct Lab {
+    pub name: &'static str,
+    pub usual_rate: u32,
+    pub edge: SocketAddr,
+    pub admin: SocketAddr,
+    core: SocketAddr,
+    ecscf: SocketAddr,
+    on_tap: bool,
+}
+
+/// Moves this process into a network namespace, which ends with it and its children.
+pub fn isolate() -> Result<(), String> {
+    unshare(CloneFlags::CLONE_NEWNET).map_err(|_| "a network namespace and a tap device need root")?;
+    bring_up("lo", CALLERS)
+}
+
+impl Lab {
+    pub fn tap() -> Result<Self, String> {
+        if !cfg!(feature = "dpdk") {
+            return Err("this build has no DPDK".into());
+        }
+        File::open("/dev/net/tun")
+            .map_err(|cause| format!("there is no tap device (/dev/net/tun: {cause})"))?;
+        Ok(Self {
+            name: "DPDK's net_tap",
+            usual_rate: 300_000,
+            edge: (EDGE, 5060).into(),
+            admin: (Ipv4Addr::LOCALHOST, 9060).into(),
+            core: (TESTER, 5070).into(),
+            ecscf: (TESTER, 5080).into(),
+            on_tap: true,
+        })
+    }
+
+    /// On ports that are free, since this may be the host's own loopback.
+    pub fn sockets() -> Result<Self, String> {
+        let free = |host| UdpSocket::bind((Ipv4Addr::new(127, 0, 0, host), 0))?.local_addr();
+        let lab = || {
+            io::Result::Ok(Self {
+                name: "kernel sockets",
+                usual_rate: 100_000,
+                edge: free(1)?,
+                admin: TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?,
+                core: free(2)?,
+                ecscf: free(3)?,
+                on_tap: false,
+            })
+        };
+        lab().map_err(|cause| format!("cannot use loopback: {cause}"))
+    }
+
+    pub fn config(&self) -> String {
+        let Self { edge, admin, core, ecscf, .. } = self;
+        let port = match self.on_tap {
+            true => format!(
+                "driver = 'dpdk'\ndevice = 'net_tap0,iface={TAP}'\nmac = '{EDGE_MAC}'\n\
+                 addresses = ['{EDGE}/24']\ngateways = ['{TESTER}']"
+            ),
+            false => format!("driver = 'socket'\naddresses = ['{}']", edge.ip()),
+        };
+        // The tester takes the last.
+        let first_cpu =
+            core_affinity::get_core_ids().and_then(|cpus| cpus.first().map(|cpu| cpu.id)).unwrap_or(0);
+        format!(
+            "state_dir = 'state'\n[[port]]\n{port}\n[workers]\ncores = [{first_cpu}]\n[sip]\nport = {}\n\
+             [core]\nnext_hops = ['{core}']\nmax_rate = {CORE_MAX_RATE}\n[emergency]\necscf = ['{ecscf}']\n\
+             [admin]\nlisten = '{admin}'\n",
+            edge.port()
+        )
+    }
+
+    /// Sets up the tester's end, once the edge has made the tap.
+    pub fn connect(&self) -> Result<(), String> {
+        if self.on_tap { bring_up(TAP, (TESTER, 24)) } else { Ok(()) }
+    }
+
+    pub fn flood_flags(&self) -> String {
+        let sender = if self.on_tap { format!(" --interface {TAP}") } else { String::new() };
+        format!("{} --core {} --ecscf {}{sender}", self.edge, self.core, self.ecscf)
+    }
+}
+
+fn bring_up(interface: &str, (address, prefix): (Ipv4Addr, u8)) -> Result<(), String> {
+    let requests = async {
+        let index = if_nametoindex(interface)?;
+        let (connection, netlink, _) = rtnetlink::new_connection()?;
+        tokio::spawn(connection);
+        netlink.link().set(LinkUnspec::new_with_index(index).up().build()).execute().await?;
+        netlink.address().add(index, IpAddr::V4(address), prefix).execute().await?;
+        Ok::<_, Box<dyn Error>>(())
+    };
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build();
+    runtime
+        .map_err(Into::into)
+        .and_then(|runtime| runtime.block_on(requests))
+        .map_err(|cause| format!("cannot set up {interface}: {cause}"))
+}

@@ -1,0 +1,173 @@
+//! What a flood is made of.
+
+use super::addresses::Addresses;
+use super::probe::Token;
+use super::template::{Template, Values};
+use super::{Error, Plan};
+use crate::net::Endpoint;
+
+const INVITE: &str = include_str!("messages/invite.sip");
+pub const REGISTER: &str = include_str!("messages/register.sip");
+pub const ORDINARY_CALLEE: &str = "sip:+15550100000@ims.example.net";
+
+/// The largest UDP payload.
+pub const MAX_MESSAGE: usize = 65_507;
+
+pub fn invite(callee: &str) -> String {
+    INVITE.replace("[callee]", callee)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Mix {
+    /// Ordinary INVITEs of about 940 bytes
+    Invite,
+    /// First REGISTERs
+    Register,
+    /// OPTIONS for the core
+    Options,
+    /// BYEs for calls that do not exist
+    Bye,
+    /// Responses to requests that were never sent
+    Response,
+    /// Random bytes, and broken SIP
+    Garbage,
+    /// INVITEs of two fragments each
+    Fragments,
+    /// Forged emergency INVITEs
+    Emergency,
+    /// One caller sets up an emergency call, and floods it with INFO
+    Token,
+    /// BYEs and responses with the Route and Via of a real emergency call, and other Call-IDs
+    ForgedToken,
+}
+
+impl Mix {
+    fn texts(self, dial: &str, token: Option<&Token>) -> Vec<String> {
+        let ordinary = invite(ORDINARY_CALLEE);
+        match self {
+            Self::Invite => vec![ordinary],
+            Self::Register => vec![REGISTER.into()],
+            Self::Options => vec![include_str!("messages/options.sip").into()],
+            Self::Bye => vec![include_str!("messages/bye.sip").into()],
+            Self::Response => vec![include_str!("messages/response.sip").into()],
+            Self::Garbage => vec![
+                ordinary.replace(" SIP/2.0\n", "\n"),
+                ordinary.replace(": ", " "),
+                ordinary.replace("[length]", "9999"),
+                format!("INVITE sip:{}", "[id]".repeat(58)),
+            ],
+            Self::Fragments => {
+                let candidate = |n| format!("a=candidate:{n} 1 UDP 2130706431 192.0.2.{n} 49152 typ host\n");
+                vec![ordinary + &(10..26).map(candidate).collect::<String>()]
+            }
+            Self::Emergency => vec![invite(dial)],
+            Self::Token => token.iter().map(|token| token.request.clone()).collect(),
+            Self::ForgedToken => token.iter().flat_map(|token| token.forgeries.clone()).collect(),
+        }
+    }
+}
+
+/// Where a flood's messages come from.
+pub enum Traffic {
+    Mixes(Vec<Mix>),
+    Template(String),
+    Replay(Vec<Vec<u8>>),
+}
+
+impl Traffic {
+    pub fn has(&self, mix: Mix) -> bool {
+        matches!(self, Self::Mixes(mixes) if mixes.contains(&mix))
+    }
+
+    /// Whether an emergency call has to be set up first.
+    pub fn needs_token(&self) -> bool {
+        self.has(Mix::Token) || self.has(Mix::ForgedToken)
+    }
+
+    pub fn name(&self) -> String {
+        match self {
+            Self::Mixes(mixes) => {
+                let names = mixes.iter().filter_map(clap::ValueEnum::to_possible_value);
+                names.map(|name| name.get_name().to_owned()).collect::<Vec<_>>().join(",")
+            }
+            Self::Template(_) => "template".into(),
+            Self::Replay(_) => "replay".into(),
+        }
+    }
+}
+
+/// Messages that take turns.
+struct Stream {
+    templates: Vec<Template>,
+    next: usize,
+    /// The one sender, if they do not come from the flood's sources.
+    sender: Option<Endpoint>,
+}
+
+/// An endless supply of messages, each a transaction of its own.
+pub struct Flood {
+    streams: Vec<Stream>,
+    sources: Addresses,
+    port: u16,
+    /// How many messages in a row come from one source.
+    run: u32,
+    /// The first message's id.
+    origin: u64,
+    made: u64,
+    values: Values,
+    message: Vec<u8>,
+}
+
+impl Flood {
+    pub fn new(plan: &Plan, port: u16, token: Option<&Token>) -> Result<Self, Error> {
+        let template = |text: &String| Template::new(text, port, plan.target);
+        let stream = |templates| Stream { templates, next: 0, sender: None };
+        let of_mix = |&mix: &Mix| {
+            let mut stream = stream(mix.texts(&plan.dial, token).iter().map(template).collect());
+            match mix {
+                Mix::Garbage => stream.templates.extend([4, 60, 400, 940].map(noise)),
+                Mix::Token => stream.sender = token.map(|token| token.caller),
+                _ => {}
+            }
+            stream
+        };
+        let streams = match &plan.traffic {
+            Traffic::Mixes(mixes) => mixes.iter().map(of_mix).collect(),
+            Traffic::Template(text) => vec![stream(vec![template(text)])],
+            Traffic::Replay(messages) => {
+                vec![stream(messages.iter().cloned().map(Template::literal).collect())]
+            }
+        };
+        Ok(Self {
+            streams,
+            sources: plan.sources,
+            port,
+            run: plan.run,
+            origin: super::random()?,
+            made: 0,
+            values: Values::default(),
+            message: Vec::new(),
+        })
+    }
+
+    /// The next message, and who sends it.
+    pub fn next(&mut self) -> (Endpoint, &[u8]) {
+        let number = (self.made / u64::from(self.run) % u64::from(self.sources.count())) as u32;
+        let turn = (self.made % self.streams.len() as u64) as usize;
+        let stream = &mut self.streams[turn];
+        let from = stream.sender.unwrap_or(Endpoint { ip: self.sources.nth(number), port: self.port });
+        // A CSeq is below 2^31 (RFC 3261 §8.1.1.5), and these follow those of the token's own call.
+        self.values.set_message(self.origin.wrapping_add(self.made), (self.made % (1 << 30)) as u32 + 10);
+        self.values.set_source(from.ip.into(), number);
+        stream.templates[stream.next].fill(&self.values, &mut self.message);
+        stream.next = if stream.next + 1 == stream.templates.len() { 0 } else { stream.next + 1 };
+        self.made += 1;
+        self.message.truncate(MAX_MESSAGE);
+        (from, &self.message)
+    }
+}
+
+fn noise(len: u32) -> Template {
+    let byte = |place: u32| ((place + len).wrapping_mul(0x9e37_79b9).wrapping_pow(3) >> 24) as u8;
+    Template::literal((0..len).map(byte).collect())
+}

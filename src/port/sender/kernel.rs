@@ -1,0 +1,177 @@
+//! The tester on kernel sockets.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::os::fd::AsRawFd;
+use std::time::Duration;
+
+use socket2::{Domain, Socket, Type};
+
+use super::batch::Batch;
+use super::frames::MTU;
+use super::{Losses, Ports, Raw, Wire};
+use crate::net::{Endpoint, Ip, udp};
+use crate::pipeline::BURST;
+use crate::port::socket::sys::{self, Inbox};
+
+const BUFFER: libc::c_int = 16 << 20;
+
+struct Bound {
+    socket: Socket,
+    address: Endpoint,
+}
+
+impl Bound {
+    fn new(address: SocketAddr) -> io::Result<Self> {
+        let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
+        // The forced sizes need CAP_NET_ADMIN, and coalescing Linux 5.0; it works without.
+        for option in [libc::SO_RCVBUF, libc::SO_SNDBUF, libc::SO_RCVBUFFORCE, libc::SO_SNDBUFFORCE] {
+            let _ = sys::set_option(&socket, libc::SOL_SOCKET, option, BUFFER);
+        }
+        let _ = sys::set_option(&socket, libc::SOL_UDP, libc::UDP_GRO, 1);
+        socket.bind(&address.into()).map_err(|cause| {
+            let remedy = "it has to be an address of this host, and a free port (`ss -lunp`)";
+            io::Error::other(format!("cannot listen on {address}: {cause}; {remedy}"))
+        })?;
+        let address = socket.local_addr()?.as_socket().unwrap_or(address).into();
+        Ok(Self { socket, address })
+    }
+
+    /// A socket on a port of its own that sends from any address, as far as this user may.
+    fn for_anyone(like: Ip) -> io::Result<Self> {
+        let bound = Self::new(unspecified(like))?;
+        let _ = match like.is_v4() {
+            true => sys::set_option(&bound.socket, libc::SOL_IP, libc::IP_TRANSPARENT, 1),
+            false => sys::set_option(&bound.socket, libc::SOL_IP, libc::IP_FREEBIND, 1),
+        };
+        Ok(bound)
+    }
+}
+
+pub struct Kernel {
+    /// Never read. It is bound so that the flood's answers cause no ICMP.
+    flood: Bound,
+    /// The callers' socket first.
+    listeners: Vec<Bound>,
+    raw: Option<Raw>,
+    train: usize,
+    /// The most of a datagram that one packet to the target holds.
+    packet_room: usize,
+    batch: Batch,
+    inbox: Box<Inbox>,
+}
+
+impl Kernel {
+    /// Also listens on `played`. The flood goes through `raw` if there is one, else in trains of `train`.
+    pub fn open(target: Endpoint, played: &[Endpoint], raw: Option<Raw>, train: usize) -> io::Result<Self> {
+        let flood = Bound::for_anyone(target.ip)?;
+        flood.socket.set_recv_buffer_size(0)?;
+        let played = played.iter().map(|&address| Bound::new(address.into()));
+        let listeners =
+            [Bound::for_anyone(target.ip)].into_iter().chain(played).collect::<io::Result<_>>()?;
+        let route = route(target)?;
+        let packet_room = match target.ip.is_v4() {
+            true => nix::sys::socket::getsockopt(&route, nix::sys::socket::sockopt::IpMtu)? as usize - 20,
+            false if target.ip == Ip::v6(Ipv6Addr::LOCALHOST.octets()) => usize::MAX,
+            false => MTU - 40,
+        };
+        let inbox = Inbox::new(u16::MAX.into());
+        Ok(Self { flood, listeners, raw, train, packet_room, batch: Batch::default(), inbox })
+    }
+
+    /// Whether a datagram that is too long for Ethernet leaves in fragments.
+    pub fn fragments(&self) -> bool {
+        self.raw.is_some() || self.packet_room <= MTU
+    }
+
+    /// Whether Linux lets this process send from `source`.
+    pub fn may_send_from(&self, source: Ip) -> bool {
+        self.raw.is_some()
+            || !source.is_v4()
+            || self.flood.socket.ip_transparent_v4().unwrap_or(false)
+            || is_local(source)
+    }
+}
+
+impl Wire for Kernel {
+    fn ports(&self) -> Ports {
+        Ports { flood: self.flood.address.port, callers: self.listeners[0].address.port }
+    }
+
+    fn flood(&mut self, from: Endpoint, to: Endpoint, payload: &[u8]) -> u64 {
+        if let Some(raw) = &mut self.raw {
+            return raw.push(&mut self.batch, from, to, payload);
+        }
+        let bound = if from.port == self.flood.address.port { &self.flood } else { &self.listeners[0] };
+        let packets = (udp::HEADER_LEN + payload.len()).div_ceil(self.packet_room);
+        let train = if packets == 1 { self.train } else { 1 };
+        self.batch.push_datagram(&bound.socket, from.ip, to, payload, train);
+        packets as u64
+    }
+
+    fn send(&mut self, from: Endpoint, to: Endpoint, payload: &[u8]) {
+        let bound = self.listeners.iter().find(|bound| bound.address == from).unwrap_or(&self.listeners[0]);
+        self.batch.push_datagram(&bound.socket, from.ip, to, payload, 1);
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.batch.flush()
+    }
+
+    fn receive(&mut self, take: &mut dyn FnMut(Endpoint, Endpoint, &[u8])) -> bool {
+        let mut backlog = false;
+        for bound in &self.listeners {
+            let Ok(messages) = self.inbox.read(&bound.socket, BURST, 0) else { continue };
+            backlog |= messages.len() == BURST;
+            for message in messages {
+                let size = message.note.map_or(usize::MAX, |size| size.max(1) as usize);
+                message.bytes.chunks(size).for_each(|payload| take(message.peer, bound.address, payload));
+            }
+        }
+        backlog
+    }
+
+    fn wait(&mut self, limit: Duration) {
+        let entry =
+            |bound: &Bound| libc::pollfd { fd: bound.socket.as_raw_fd(), events: libc::POLLIN, revents: 0 };
+        sys::wait(&mut self.listeners.iter().map(entry).collect::<Vec<_>>(), limit);
+    }
+
+    fn losses(&self) -> Losses {
+        Losses {
+            unread: self.listeners.iter().map(|bound| sys::drops(&bound.socket)).sum(),
+            ..self.batch.losses
+        }
+    }
+}
+
+fn unspecified(like: Ip) -> SocketAddr {
+    let ip = if like.is_v4() { IpAddr::from(Ipv4Addr::UNSPECIFIED) } else { Ipv6Addr::UNSPECIFIED.into() };
+    SocketAddr::new(ip, 0)
+}
+
+/// A socket that has looked up the way to `target`, and sends nothing.
+fn route(target: Endpoint) -> io::Result<UdpSocket> {
+    let socket = UdpSocket::bind(unspecified(target.ip))?;
+    socket
+        .connect(SocketAddr::from(target))
+        .map_err(|cause| io::Error::other(format!("there is no way to {target}: {cause} (`ip route`)")))?;
+    Ok(socket)
+}
+
+/// The address from which this host would send to `target`.
+pub fn route_source(target: Endpoint) -> io::Result<IpAddr> {
+    Ok(route(target)?.local_addr()?.ip())
+}
+
+/// Whether packets for `ip` end at this host.
+pub fn is_local(ip: Ip) -> bool {
+    let address = SocketAddr::new(ip.into(), 0);
+    // IPv6 will not bind to an address that is local by a route alone, but finds that route on loopback.
+    let routed_to_loopback = || {
+        let socket = Socket::new(Domain::IPV6, Type::DGRAM, None)?;
+        socket.bind_device(Some(b"lo"))?;
+        socket.connect(&address.into())
+    };
+    UdpSocket::bind(address).is_ok() || (!ip.is_v4() && routed_to_loopback().is_ok())
+}

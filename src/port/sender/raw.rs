@@ -1,0 +1,57 @@
+//! The flood as ready-made frames on an interface, at a fraction of the cost of the kernel's UDP.
+
+use std::io::{self, ErrorKind};
+use std::net::{SocketAddr, UdpSocket};
+use std::os::fd::AsRawFd;
+use std::time::Duration;
+
+use nix::ifaddrs::getifaddrs;
+use socket2::{Domain, Socket, Type};
+
+use super::Framer;
+use super::batch::Batch;
+use crate::net::{Endpoint, Mac};
+use crate::port::socket::sys;
+
+const PACKET_QDISC_BYPASS: libc::c_int = 20;
+
+pub struct Raw {
+    socket: Socket,
+    framer: Framer,
+}
+
+impl Raw {
+    /// None if `target`, which is asked last, knows no MAC.
+    pub fn open(interface: &str, target: impl FnOnce() -> Option<Mac>) -> io::Result<Option<Self>> {
+        let link = getifaddrs()?
+            .filter(|found| found.interface_name == interface)
+            .find_map(|found| found.address?.as_link_addr().copied())
+            .ok_or_else(|| io::Error::new(ErrorKind::NotFound, "there is no such interface (`ip link`)"))?;
+        // With no protocol it receives nothing.
+        let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)
+            .map_err(|cause| io::Error::other(format!("{cause}; raw frames need root or CAP_NET_RAW")))?;
+        sys::set_option(&socket, libc::SOL_PACKET, PACKET_QDISC_BYPASS, 1)?;
+        nix::sys::socket::bind(socket.as_raw_fd(), &link)?;
+        Ok(target()
+            .map(|target| Self { socket, framer: Framer::new(Mac(link.addr().unwrap_or_default()), target) }))
+    }
+
+    pub(super) fn push(&mut self, batch: &mut Batch, from: Endpoint, to: Endpoint, payload: &[u8]) -> u64 {
+        self.framer
+            .frames(from, to, payload, |piece| piece.emit(batch.push_frame(&self.socket, piece.wire_len())))
+    }
+}
+
+/// Has the kernel ask for the MAC of an IPv4 neighbour, by sending that a keep-alive (RFC 5626 §3.5.1).
+pub fn neighbor_mac(neighbor: Endpoint) -> Option<Mac> {
+    UdpSocket::bind("0.0.0.0:0").ok()?.send_to(b"\r\n\r\n", SocketAddr::from(neighbor)).ok()?;
+    let ip = neighbor.ip.to_string();
+    (0..150).find_map(|_| {
+        std::thread::sleep(Duration::from_millis(20));
+        let table = std::fs::read_to_string("/proc/thread-self/net/arp").ok()?;
+        table.lines().find_map(|line| match line.split_whitespace().collect::<Vec<_>>()[..] {
+            [address, _, flags, mac, ..] if address == ip && flags != "0x0" => mac.parse().ok(),
+            _ => None,
+        })
+    })
+}
