@@ -8,7 +8,7 @@ use crate::net::Endpoint;
 
 const INVITE: &str = include_str!("messages/invite.sip");
 pub const REGISTER: &str = include_str!("messages/register.sip");
-pub const ORDINARY_CALLEE: &str = "sip:+15550100000@ims.example.net";
+pub const ORDINARY_CALLEE: &str = "sip:+99999000000@ims.example.net";
 
 /// The largest UDP payload.
 pub const MAX_MESSAGE: usize = 65_507;

@@ -8,6 +8,8 @@ mod probe;
 pub mod report;
 mod run;
 mod template;
+#[cfg(test)]
+mod tests;
 
 use std::time::Duration;
 

@@ -34,7 +34,7 @@ pub fn plan(args: &Args, target: Endpoint) -> Result<Plan, String> {
 
     let plan = Plan {
         target,
-        sources: sources(args, ip, &traffic)?,
+        sources: sources(args, ip)?,
         callers: callers(args, target, sends)?,
         traffic,
         run: args.gso.unwrap_or(1),
@@ -98,8 +98,12 @@ fn template(path: &Path) -> Result<String, Box<dyn std::error::Error>> {
     }
 }
 
-fn sources(args: &Args, target: IpAddr, traffic: &Traffic) -> Result<Addresses, String> {
-    let usual = if args.mix == [Mix::Emergency] && traffic.has(Mix::Emergency) { 256 } else { 10_000 };
+fn sources(args: &Args, target: IpAddr) -> Result<Addresses, String> {
+    let usual = match args.mix[..] {
+        [Mix::Emergency] => 256,
+        [Mix::Token] => 1,
+        _ => 10_000,
+    };
     let default = match target {
         IpAddr::V4(_) if target.is_loopback() => "127.64.0.0/10",
         // Nothing answers a file, so it can use the wide range of RFC 6598.

@@ -18,13 +18,14 @@ o=- 1 1 IN IP[ip_version] [source_ip]
 s=-
 c=IN IP[ip_version] [source_ip]
 t=0 0
-m=audio 49152 RTP/AVP 104 102 105
+m=audio 49152 RTP/AVP 104 102 105 100
 b=AS:41
 a=rtpmap:104 AMR-WB/16000/1
 a=fmtp:104 mode-change-capability=2;max-red=0
 a=rtpmap:102 AMR/8000/1
 a=rtpmap:105 telephone-event/16000
 a=fmtp:105 0-15
+a=rtpmap:100 telephone-event/8000
 a=ptime:20
 a=maxptime:240
 a=sendrecv

@@ -4,8 +4,6 @@ mod agent;
 mod call;
 mod message;
 mod tally;
-#[cfg(test)]
-mod tests;
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
