@@ -7,14 +7,9 @@ pub struct Sum(u64);
 impl Sum {
     /// Adds `bytes`. Only the last slice of a sum may have an odd length.
     #[must_use]
+    #[inline]
     pub fn with(self, bytes: &[u8]) -> Self {
-        let (words, rest) = bytes.as_chunks::<4>();
-        let mut last = [0; 4];
-        last[..rest.len()].copy_from_slice(rest);
-        Self(
-            self.0
-                + words.iter().chain([&last]).map(|word| u64::from(u32::from_ne_bytes(*word))).sum::<u64>(),
-        )
+        Self(self.0 + crate::simd::sum_words(bytes))
     }
 
     /// Adds a header of a few whole words, for which the vector units are not worth a call.

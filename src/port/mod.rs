@@ -1,7 +1,9 @@
 //! Where packets come from and go to.
 
+mod companion;
 #[cfg(feature = "dpdk")]
 pub mod dpdk;
+pub mod ethernet;
 mod nic;
 pub mod sender;
 pub mod socket;

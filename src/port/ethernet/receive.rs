@@ -1,0 +1,256 @@
+//! Sorts received frames: SIP for the pipeline, fragments for reassembly, the rest for the companion.
+
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
+
+use super::detours::Detours;
+use super::reassembly::{self, Fragment, Key, Kind, Reassembly};
+use super::{Hooks, Interface, Listener, Network};
+use crate::net::ethernet::{self, Vlan};
+use crate::net::{self, Ip, ip, udp};
+use crate::pipeline::{BURST, Datagram, Flow};
+use crate::port::nic::Frame;
+use crate::simd::resident;
+use crate::telemetry::{Counters, DropReason};
+use crate::time::Time;
+
+pub struct Receiver {
+    sorter: Sorter,
+    /// Room for the datagrams that one burst completes.
+    joined: Box<[u8]>,
+}
+
+struct Sorter {
+    /// By NIC.
+    listeners: Vec<Vec<Listener>>,
+    interfaces: Vec<Interface>,
+    /// Our own addresses and their networks' broadcast addresses.
+    impossible_sources: Vec<Ip>,
+    reassembly: Reassembly,
+    detours: Arc<Detours>,
+    hooks: Arc<dyn Hooks>,
+    counters: Arc<Counters>,
+}
+
+/// `None` if the frame was put to another use.
+type Sorted<'a> = Result<Option<Datagram<'a>>, DropReason>;
+
+impl Receiver {
+    pub fn new(network: &Network, nics: usize, counters: Arc<Counters>) -> Self {
+        let mut listeners = vec![Vec::new(); nics];
+        for listener in &network.listeners {
+            listeners[network.interfaces[listener.interface].attachment.nic].push(*listener);
+        }
+        let networks = network.interfaces.iter().flat_map(|interface| interface.companion.addresses());
+        let impossible = |own: &ipnet::IpNet| {
+            // RFC 3021: the smallest IPv4 networks have no broadcast address.
+            let broadcast = (own.addr().is_ipv4() && own.prefix_len() < 31).then(|| own.broadcast());
+            broadcast.into_iter().chain([own.addr()]).map(Ip::from)
+        };
+        let sorter = Sorter {
+            listeners,
+            interfaces: network.interfaces.clone(),
+            impossible_sources: networks.flat_map(impossible).collect(),
+            reassembly: Reassembly::new(),
+            detours: network.detours.clone(),
+            hooks: network.hooks.clone(),
+            counters,
+        };
+        Self { sorter, joined: resident(BURST * reassembly::MAX_LEN, || 0) }
+    }
+
+    pub fn expire(&mut self, now: Time) {
+        self.sorter.reassembly.expire(now, &self.sorter.counters);
+    }
+
+    /// Shows `triage` the SIP datagrams in a burst of `frames`, in the order in which they became whole.
+    #[inline]
+    pub fn take(
+        &mut self,
+        now: Time,
+        nic: usize,
+        frames: &[Frame<'_>],
+        triage: impl FnOnce(&[Datagram<'_>]),
+    ) {
+        if frames.is_empty() {
+            return;
+        }
+        let sorter = &mut self.sorter;
+        sorter.counters.rx_packets.add(frames.len() as u64);
+        let mut room = &mut self.joined[..];
+        let mut datagrams = [Datagram::default(); BURST];
+        let mut count = 0;
+        for frame in frames {
+            match sorter.plain(nic, frame) {
+                Some(datagram) => datagrams[count] = datagram,
+                None => match sorter.unusual(now, nic, frame, &mut room) {
+                    Ok(Some(datagram)) => datagrams[count] = datagram,
+                    Ok(None) => continue,
+                    Err(reason) => {
+                        sorter.counters.count_drop(reason);
+                        continue;
+                    }
+                },
+            }
+            count += 1;
+        }
+        if sorter.detours.in_use() {
+            let at_home = datagrams[..count].iter().filter(|datagram| !datagram.foreign_vlan);
+            at_home.for_each(|datagram| sorter.detours.forget(datagram.flow));
+        }
+        if count > 0 {
+            triage(&datagrams[..count]);
+        }
+    }
+}
+
+impl Sorter {
+    /// The hot path: a whole SIP datagram on its port's VLAN, with nothing wrong.
+    ///
+    /// The destination MAC is not looked at: a call sent to the one that we had before a restart is ours.
+    #[inline(always)]
+    fn plain<'a>(&self, nic: usize, frame: &Frame<'a>) -> Option<Datagram<'a>> {
+        let link = ethernet::Frame::parse(frame.bytes).ok()?;
+        let packet = ip::Packet::parse(&link).ok()?;
+        if packet.header.protocol != ip::UDP || !packet.header.part.is_whole() {
+            return None;
+        }
+        let listener = self.listener(nic, link.header.vlan, packet.header.destination)?;
+        self.datagram(listener, &packet, frame.checksum_good).ok()
+    }
+
+    /// Every other frame.
+    #[inline(never)]
+    fn unusual<'a>(
+        &mut self,
+        now: Time,
+        nic: usize,
+        frame: &Frame<'a>,
+        room: &mut &'a mut [u8],
+    ) -> Sorted<'a> {
+        let link = ethernet::Frame::parse(frame.bytes)?;
+        let packet = match ip::Packet::parse(&link) {
+            Ok(packet) if packet.header.protocol == ip::UDP => packet,
+            Ok(_) | Err(net::Error::Unsupported) => return self.pass_on(now, nic, &link),
+            Err(error) => return Err(error.into()),
+        };
+        let (vlan, destination) = (link.header.vlan, packet.header.destination);
+        let listener = self.listener(nic, vlan, destination);
+        let Some(&listener) = listener.or_else(|| self.untagged_listener(nic, vlan, destination)) else {
+            return self.pass_on(now, nic, &link);
+        };
+        let foreign_vlan = vlan != listener.vlan;
+        let datagram = if packet.header.part.is_whole() {
+            match self.datagram(&listener, &packet, frame.checksum_good) {
+                Err(DropReason::NotForUs) => return self.pass_on(now, nic, &link),
+                datagram => datagram?,
+            }
+        } else {
+            let Some(payload) = self.join(now, &listener, foreign_vlan, &packet, room)? else {
+                return Ok(None);
+            };
+            self.datagram(&listener, &ip::Packet { payload, ..packet }, false)?
+        };
+        // Whoever forges a core address there must not draw the core's traffic away.
+        if foreign_vlan && !self.interfaces[listener.interface].tables.load().is_core(packet.header.source) {
+            self.detours.learn(datagram.flow, &link.header);
+        }
+        Ok(Some(Datagram { foreign_vlan, ..datagram }))
+    }
+
+    #[inline(always)]
+    fn listener(&self, nic: usize, vlan: Vlan, ip: Ip) -> Option<&Listener> {
+        self.listeners[nic].iter().find(|listener| listener.address.ip == ip && listener.vlan == vlan)
+    }
+
+    /// A port without a VLAN takes SIP with any tag that no other port of its device names.
+    fn untagged_listener(&self, nic: usize, vlan: Vlan, ip: Ip) -> Option<&Listener> {
+        self.listener(nic, Vlan::NONE, ip).filter(|_| self.interface(nic, vlan).is_none())
+    }
+
+    fn interface(&self, nic: usize, vlan: Vlan) -> Option<usize> {
+        self.interfaces.iter().position(|interface| interface.attachment.nic == nic && interface.vlan == vlan)
+    }
+
+    #[inline(always)]
+    fn datagram<'a>(
+        &self,
+        listener: &Listener,
+        packet: &ip::Packet<'a>,
+        verified: bool,
+    ) -> Result<Datagram<'a>, DropReason> {
+        let udp = udp::Datagram::parse(packet)?;
+        if udp.destination.port != listener.address.port {
+            return Err(DropReason::NotForUs);
+        }
+        if udp.source.port == 0 || !self.is_possible(udp.source.ip) {
+            return Err(DropReason::BadSource);
+        }
+        Ok(Datagram {
+            flow: Flow { listener: listener.index, remote: udp.source },
+            payload: udp.payload,
+            unverified: udp.unverified.filter(|_| !verified),
+            foreign_vlan: false,
+        })
+    }
+
+    /// Whether another host on a network can have this address (RFC 1122 §3.2.1.3, RFC 4291 §2.5.3).
+    #[inline(always)]
+    fn is_possible(&self, source: Ip) -> bool {
+        let is_loopback = match source.as_v4() {
+            Some(octets) => Ipv4Addr::from(octets).is_loopback(),
+            None => source == Ip::v6(Ipv6Addr::LOCALHOST.octets()),
+        };
+        source.is_unicast() && !is_loopback && !self.impossible_sources.iter().any(|own| *own == source)
+    }
+
+    /// Returns the datagram, cut from the front of `room`, that this fragment completes.
+    fn join<'a>(
+        &mut self,
+        now: Time,
+        listener: &Listener,
+        foreign_vlan: bool,
+        packet: &ip::Packet<'_>,
+        room: &mut &'a mut [u8],
+    ) -> Result<Option<&'a [u8]>, DropReason> {
+        let ip::Header { source, part, .. } = packet.header;
+        if !self.is_possible(source) {
+            return Err(DropReason::BadSource);
+        }
+        let kind = || {
+            if !foreign_vlan && self.interfaces[listener.interface].tables.load().is_trusted_core(source) {
+                Kind::Core
+            } else if part.offset > 0 {
+                Kind::Headless
+            } else if self.hooks.looks_urgent(packet.payload.get(udp::HEADER_LEN..).unwrap_or_default()) {
+                Kind::Urgent
+            } else {
+                Kind::Ordinary
+            }
+        };
+        let key = Key { source, id: part.id, listener: listener.index, foreign_vlan };
+        let fragment = Fragment { key, part, data: packet.payload };
+        let len = self.reassembly.insert(now, fragment, kind, room, &self.counters)?;
+        Ok(len.and_then(|len| room.split_off_mut(..len)).map(|whole| &*whole))
+    }
+
+    fn pass_on(&mut self, now: Time, nic: usize, frame: &ethernet::Frame<'_>) -> Sorted<'static> {
+        let index = self.interface(nic, frame.header.vlan).ok_or(DropReason::NotForUs)?;
+        let Interface { companion, tables, .. } = &mut self.interfaces[index];
+        companion.offer(now, frame, tables.load())?;
+        self.counters.to_companion.add(1);
+        Ok(None)
+    }
+}
+
+impl From<net::Error> for DropReason {
+    #[inline]
+    fn from(error: net::Error) -> Self {
+        match error {
+            net::Error::Malformed => Self::BadPacket,
+            net::Error::Checksum => Self::BadChecksum,
+            net::Error::MappedAddress => Self::BadSource,
+            net::Error::Unsupported => Self::NotForUs,
+        }
+    }
+}
