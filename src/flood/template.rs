@@ -36,7 +36,8 @@ pub struct Values {
 
 impl Values {
     pub fn set_message(&mut self, id: u64, sequence: u32) {
-        self.id = std::array::from_fn(|place| b"0123456789abcdef"[(id >> (60 - 4 * place) & 15) as usize]);
+        let digit = |nibble: u8| b"0123456789abcdef"[usize::from(nibble)];
+        self.id.copy_from_slice(id.to_be_bytes().map(|byte| [digit(byte >> 4), digit(byte & 15)]).as_flattened());
         self.sequence = sequence;
     }
 
@@ -50,12 +51,16 @@ impl Values {
         }
         self.source_ip.clear();
         match ip {
+            // By hand, since `write!` would cost a tenth of sending the packet.
             IpAddr::V4(ip) => {
+                let (mut text, mut len) = ([0; 16], 0);
                 for octet in ip.octets() {
-                    push_decimal(&mut self.source_ip, octet.into());
-                    self.source_ip.push(b'.');
+                    let digits = [b'0' + octet / 100, b'0' + octet / 10 % 10, b'0' + octet % 10, b'.'];
+                    let zeroes = usize::from(octet < 100) + usize::from(octet < 10);
+                    text[len..][..4].copy_from_slice(&(u32::from_le_bytes(digits) >> (8 * zeroes)).to_le_bytes());
+                    len += 4 - zeroes;
                 }
-                self.source_ip.pop();
+                self.source_ip.extend_from_slice(&text[..len - 1]);
             }
             IpAddr::V6(ip) => write!(self.source_ip, "{ip}").expect("a Vec takes any write"),
         }
@@ -101,10 +106,7 @@ impl Template {
     /// Replaces what `out` holds with the message.
     pub fn fill(&self, values: &Values, out: &mut Vec<u8>) {
         out.clear();
-        self.body.fill(values, 0, out);
-        let length = out.len();
-        out.clear();
-        self.head.fill(values, length, out);
+        self.head.fill(values, self.body.len(values), out);
         self.body.fill(values, 0, out);
     }
 }
@@ -129,6 +131,18 @@ impl Text {
             done = end;
         }
         Self { gaps, end: text[done..].to_vec() }
+    }
+
+    /// As a body, in which a length reads 0.
+    fn len(&self, values: &Values) -> usize {
+        let width = |field| match field {
+            Field::Id => values.id.len(),
+            Field::User => values.user.len(),
+            Field::Sequence => values.sequence.max(1).ilog10() as usize + 1,
+            Field::SourceIp => values.source_ip.len(),
+            Field::Length => 1,
+        };
+        self.gaps.iter().map(|(before, field)| before.len() + width(*field)).sum::<usize>() + self.end.len()
     }
 
     fn fill(&self, values: &Values, length: usize, out: &mut Vec<u8>) {
@@ -164,11 +178,10 @@ mod tests {
     fn the_length_follows_the_body() {
         assert_eq!(
             filled(
-                "[id] [user] [sequence] [other]\nl: [length]\n\n[source_ip]\n",
-                "10.0.200.7",
+                "[id] [user] [sequence] [other]\nl: [length]\n\n[source_ip] [sequence]\n", "10.0.200.7",
                 "10.0.0.1:5"
             ),
-            "00000000000000ab +99900000042 70 [other]\r\nl: 12\r\n\r\n10.0.200.7\r\n"
+            "00000000000000ab +99900000042 70 [other]\r\nl: 15\r\n\r\n10.0.200.7 70\r\n"
         );
     }
 

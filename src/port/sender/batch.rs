@@ -18,13 +18,13 @@ const MOST_IN_CALL: usize = 64;
 /// The most that Linux takes as one train.
 const MOST_TRAIN_BYTES: usize = 65_507;
 
-/// A frame, a datagram, or a train of datagrams of one size that Linux cuts apart (UDP GSO).
+/// A datagram, or a train of datagrams of one size that Linux cuts apart (UDP GSO).
 struct Entry {
     socket: RawFd,
     bytes: Range<usize>,
     count: usize,
-    /// The source and the destination, which a frame has in it.
-    path: Option<(Ip, Endpoint)>,
+    /// The source and the destination.
+    path: (Ip, Endpoint),
 }
 
 #[derive(Default)]
@@ -36,8 +36,8 @@ pub struct Batch {
 
 impl Batch {
     /// Queues a datagram. If it is like the one before, up to `train` of them leave as one.
-    pub fn push_datagram(&mut self, socket: &Socket, from: Ip, to: Endpoint, payload: &[u8], train: usize) {
-        let (socket, path, start) = (socket.as_raw_fd(), Some((from, to)), self.bytes.len());
+    pub fn push(&mut self, socket: &Socket, from: Ip, to: Endpoint, payload: &[u8], train: usize) {
+        let (socket, path, start) = (socket.as_raw_fd(), (from, to), self.bytes.len());
         self.bytes.extend_from_slice(payload);
         let end = self.bytes.len();
         match self.entries.last_mut() {
@@ -53,14 +53,6 @@ impl Batch {
         }
     }
 
-    /// Queues a frame, and lends its bytes for writing.
-    pub fn push_frame(&mut self, socket: &Socket, len: usize) -> &mut [u8] {
-        let bytes = self.bytes.len()..self.bytes.len() + len;
-        self.bytes.resize(bytes.end, 0);
-        self.entries.push(Entry { socket: socket.as_raw_fd(), bytes: bytes.clone(), count: 1, path: None });
-        &mut self.bytes[bytes]
-    }
-
     /// Offers everything once.
     pub fn flush(&mut self) -> io::Result<()> {
         let mut runs =
@@ -68,12 +60,6 @@ impl Batch {
         let outcome = runs.try_for_each(|mut run| {
             while let Some(first) = run.first() {
                 let done = match send(&self.bytes, run) {
-                    // Linux keeps to itself why it stopped early. A frame has been offered by then, and
-                    // a second try would give the flood better odds than a probe has.
-                    Ok(sent) if sent < run.len() && first.path.is_none() => {
-                        self.losses.queue_full += 1;
-                        sent + 1
-                    }
                     Ok(sent) => sent,
                     Err(error) => {
                         *match error.raw_os_error() {
@@ -102,7 +88,8 @@ struct Controls {
 }
 
 impl Controls {
-    fn new(from: Ip, entry: &Entry) -> Self {
+    fn new(entry: &Entry) -> Self {
+        let (from, _) = entry.path;
         let mut controls = Self { bytes: [0; 64], len: 0 };
         match from.as_v4() {
             // An in_pktinfo is an interface, the source, and an address that sending does not use.
@@ -136,22 +123,19 @@ impl Controls {
 fn send(bytes: &[u8], entries: &[Entry]) -> io::Result<usize> {
     type Few<T> = smallvec::SmallVec<[T; MOST_IN_CALL]>;
     let detail = |entry: &Entry| {
-        let path =
-            entry.path.map(|(from, to)| (Controls::new(from, entry), SockAddr::from(SocketAddr::from(to))));
-        (io::IoSlice::new(&bytes[entry.bytes.clone()]), path)
+        let to = SockAddr::from(SocketAddr::from(entry.path.1));
+        (io::IoSlice::new(&bytes[entry.bytes.clone()]), Controls::new(entry), to)
     };
     let details: Few<_> = entries.iter().map(detail).collect();
     let mut headers = Few::new();
-    for (vector, path) in &details {
+    for (vector, controls, to) in &details {
         // SAFETY: an mmsghdr is plain data, for which zeroes are valid.
         let mut header: libc::mmsghdr = unsafe { zeroed() };
         let message = &mut header.msg_hdr;
         (message.msg_iov, message.msg_iovlen) = (ptr::from_ref(vector).cast_mut().cast(), 1);
-        if let Some((controls, to)) = path {
-            (message.msg_name, message.msg_namelen) = (to.as_ptr().cast_mut().cast(), to.len());
-            message.msg_control = controls.bytes.as_ptr().cast_mut().cast();
-            message.msg_controllen = controls.len as _;
-        }
+        (message.msg_name, message.msg_namelen) = (to.as_ptr().cast_mut().cast(), to.len());
+        message.msg_control = controls.bytes.as_ptr().cast_mut().cast();
+        message.msg_controllen = controls.len as _;
         headers.push(header);
     }
     // SAFETY: each header points into `details` and `bytes`, which outlive the call and which it only reads,

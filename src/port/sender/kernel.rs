@@ -24,10 +24,8 @@ struct Bound {
 impl Bound {
     fn new(address: SocketAddr) -> io::Result<Self> {
         let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
-        // The forced sizes need CAP_NET_ADMIN, and coalescing Linux 5.0; it works without.
-        for option in [libc::SO_RCVBUF, libc::SO_SNDBUF, libc::SO_RCVBUFFORCE, libc::SO_SNDBUFFORCE] {
-            let _ = sys::set_option(&socket, libc::SOL_SOCKET, option, BUFFER);
-        }
+        grow_buffers(&socket);
+        // Before Linux 5.0 this fails, and datagrams come one by one.
         let _ = sys::set_option(&socket, libc::SOL_UDP, libc::UDP_GRO, 1);
         socket.bind(&address.into()).map_err(|cause| {
             let remedy = "it has to be an address of this host, and a free port (`ss -lunp`)";
@@ -100,21 +98,22 @@ impl Wire for Kernel {
 
     fn flood(&mut self, from: Endpoint, to: Endpoint, payload: &[u8]) -> u64 {
         if let Some(raw) = &mut self.raw {
-            return raw.push(&mut self.batch, from, to, payload);
+            return raw.push(from, to, payload);
         }
         let bound = if from.port == self.flood.address.port { &self.flood } else { &self.listeners[0] };
         let packets = (udp::HEADER_LEN + payload.len()).div_ceil(self.packet_room);
         let train = if packets == 1 { self.train } else { 1 };
-        self.batch.push_datagram(&bound.socket, from.ip, to, payload, train);
+        self.batch.push(&bound.socket, from.ip, to, payload, train);
         packets as u64
     }
 
     fn send(&mut self, from: Endpoint, to: Endpoint, payload: &[u8]) {
         let bound = self.listeners.iter().find(|bound| bound.address == from).unwrap_or(&self.listeners[0]);
-        self.batch.push_datagram(&bound.socket, from.ip, to, payload, 1);
+        self.batch.push(&bound.socket, from.ip, to, payload, 1);
     }
 
     fn flush(&mut self) -> io::Result<()> {
+        self.raw.as_mut().map_or(Ok(()), |raw| raw.ring.flush())?;
         self.batch.flush()
     }
 
@@ -138,10 +137,20 @@ impl Wire for Kernel {
     }
 
     fn losses(&self) -> Losses {
+        let (udp, raw) =
+            (self.batch.losses, self.raw.as_ref().map(|raw| raw.ring.losses).unwrap_or_default());
         Losses {
+            unsent: udp.unsent + raw.unsent,
+            queue_full: udp.queue_full + raw.queue_full,
             unread: self.listeners.iter().map(|bound| sys::drops(&bound.socket)).sum(),
-            ..self.batch.losses
         }
+    }
+}
+
+/// As far as this user may: the forced sizes need CAP_NET_ADMIN.
+pub fn grow_buffers(socket: &Socket) {
+    for option in [libc::SO_RCVBUF, libc::SO_SNDBUF, libc::SO_RCVBUFFORCE, libc::SO_SNDBUFFORCE] {
+        let _ = sys::set_option(socket, libc::SOL_SOCKET, option, BUFFER);
     }
 }
 

@@ -8,6 +8,7 @@ mod kernel;
 #[cfg(feature = "dpdk")]
 mod neighbor;
 mod raw;
+mod ring;
 
 use std::io;
 use std::time::Duration;

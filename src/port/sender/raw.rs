@@ -9,14 +9,13 @@ use nix::ifaddrs::getifaddrs;
 use socket2::{Domain, Socket, Type};
 
 use super::Framer;
-use super::batch::Batch;
+use super::kernel::grow_buffers;
+use super::ring::Ring;
 use crate::net::{Endpoint, Mac};
 use crate::port::socket::sys;
 
-const PACKET_QDISC_BYPASS: libc::c_int = 20;
-
 pub struct Raw {
-    socket: Socket,
+    pub(super) ring: Ring,
     framer: Framer,
 }
 
@@ -30,15 +29,16 @@ impl Raw {
         // With no protocol it receives nothing.
         let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)
             .map_err(|cause| io::Error::other(format!("{cause}; raw frames need root or CAP_NET_RAW")))?;
-        sys::set_option(&socket, libc::SOL_PACKET, PACKET_QDISC_BYPASS, 1)?;
+        sys::set_option(&socket, libc::SOL_PACKET, libc::PACKET_QDISC_BYPASS, 1)?;
+        grow_buffers(&socket);
         nix::sys::socket::bind(socket.as_raw_fd(), &link)?;
-        Ok(target()
-            .map(|target| Self { socket, framer: Framer::new(Mac(link.addr().unwrap_or_default()), target) }))
+        let (ring, mac) = (Ring::new(socket)?, Mac(link.addr().unwrap_or_default()));
+        Ok(target().map(|target| Self { ring, framer: Framer::new(mac, target) }))
     }
 
-    pub(super) fn push(&mut self, batch: &mut Batch, from: Endpoint, to: Endpoint, payload: &[u8]) -> u64 {
+    pub(super) fn push(&mut self, from: Endpoint, to: Endpoint, payload: &[u8]) -> u64 {
         self.framer
-            .frames(from, to, payload, |piece| piece.emit(batch.push_frame(&self.socket, piece.wire_len())))
+            .frames(from, to, payload, |piece| self.ring.push(piece.wire_len(), |frame| piece.emit(frame)))
     }
 }
 
