@@ -13,7 +13,8 @@ use socket2::Socket;
 use super::Losses;
 use crate::port::socket::sys::set_option;
 
-const SLOTS: usize = 1024;
+/// Few enough to stay in the cache.
+const SLOTS: usize = 256;
 const SLOT_LEN: usize = 2048;
 const RING_LEN: usize = SLOTS * SLOT_LEN;
 
