@@ -45,7 +45,7 @@ pub fn write(
 /// The SIP messages that a pcap or pcapng file has over UDP.
 pub fn read(path: &Path) -> Result<Vec<Vec<u8>>, Box<dyn Error>> {
     let (mut messages, mut room) = (Vec::new(), MAX_REPLAY);
-    let (mut unframer, mut parser) = (Unframer::new()?, Parser::new());
+    let (mut unframer, mut parser) = (Unframer::new(), Parser::new());
     let mut take = |link, bytes: &[u8]| -> Result<(), String> {
         if let Some(datagram) = frame(link, bytes).and_then(|frame| unframer.datagram(&frame))
             && parser.parse(datagram.payload).is_ok()

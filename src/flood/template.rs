@@ -37,7 +37,9 @@ pub struct Values {
 impl Values {
     pub fn set_message(&mut self, id: u64, sequence: u32) {
         let digit = |nibble: u8| b"0123456789abcdef"[usize::from(nibble)];
-        self.id.copy_from_slice(id.to_be_bytes().map(|byte| [digit(byte >> 4), digit(byte & 15)]).as_flattened());
+        self.id.copy_from_slice(
+            id.to_be_bytes().map(|byte| [digit(byte >> 4), digit(byte & 15)]).as_flattened(),
+        );
         self.sequence = sequence;
     }
 
@@ -57,7 +59,8 @@ impl Values {
                 for octet in ip.octets() {
                     let digits = [b'0' + octet / 100, b'0' + octet / 10 % 10, b'0' + octet % 10, b'.'];
                     let zeroes = usize::from(octet < 100) + usize::from(octet < 10);
-                    text[len..][..4].copy_from_slice(&(u32::from_le_bytes(digits) >> (8 * zeroes)).to_le_bytes());
+                    text[len..][..4]
+                        .copy_from_slice(&(u32::from_le_bytes(digits) >> (8 * zeroes)).to_le_bytes());
                     len += 4 - zeroes;
                 }
                 self.source_ip.extend_from_slice(&text[..len - 1]);
@@ -178,7 +181,8 @@ mod tests {
     fn the_length_follows_the_body() {
         assert_eq!(
             filled(
-                "[id] [user] [sequence] [other]\nl: [length]\n\n[source_ip] [sequence]\n", "10.0.200.7",
+                "[id] [user] [sequence] [other]\nl: [length]\n\n[source_ip] [sequence]\n",
+                "10.0.200.7",
                 "10.0.0.1:5"
             ),
             "00000000000000ab +99900000042 70 [other]\r\nl: 15\r\n\r\n10.0.200.7 70\r\n"

@@ -13,7 +13,6 @@ pub const CORE_MAX_RATE: u32 = 5000;
 
 const TAP: &str = "sos0";
 const EDGE: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
-const EDGE_MAC: &str = "02:00:00:00:00:01";
 const TESTER: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 2);
 /// On loopback, this makes all of the tester's callers local. The flood's sources get no route at all, so
 /// the edge's answers to them cost one failed lookup.
@@ -74,7 +73,7 @@ impl Lab {
         let Self { edge, admin, core, ecscf, .. } = self;
         let port = match self.on_tap {
             true => format!(
-                "driver = 'dpdk'\ndevice = 'net_tap0,iface={TAP}'\nmac = '{EDGE_MAC}'\n\
+                "driver = 'dpdk'\ndevice = 'net_tap0,iface={TAP}'\n\
                  addresses = ['{EDGE}/24']\ngateways = ['{TESTER}']"
             ),
             false => format!("driver = 'socket'\naddresses = ['{}']", edge.ip()),

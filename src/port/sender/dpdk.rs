@@ -72,7 +72,7 @@ impl Dpdk {
             outbox: Outbox { queue, spare: Vec::new(), queued: Vec::new(), losses: Losses::default() },
             received: Vec::new(),
             framer: Framer::new(Mac(device.mac()), target_mac),
-            unframer: Unframer::new()?,
+            unframer: Unframer::new(),
             played: played.to_vec(),
             device,
             _lcore: lcore,

@@ -1,8 +1,9 @@
 //! Datagrams as Ethernet frames, for the senders that go round the kernel's UDP.
 
-use std::io;
-
 use crate::net::{Endpoint, Envelope, Mac, Piece, ethernet, ip, udp};
+use crate::port::ethernet::reassembly::{Fragment, Key, Kind, MAX_LEN, Reassembly};
+use crate::telemetry::Counters;
+use crate::time::Time;
 
 pub const MTU: usize = 1500;
 
@@ -31,17 +32,27 @@ impl Framer {
 }
 
 /// Finds the datagrams in frames.
-pub struct Unframer;
+pub struct Unframer {
+    reassembly: Reassembly,
+    whole: Vec<u8>,
+    counters: Counters,
+}
 
 impl Unframer {
-    pub fn new() -> io::Result<Self> {
-        Ok(Self)
+    pub fn new() -> Self {
+        Self { reassembly: Reassembly::new(), whole: vec![0; MAX_LEN], counters: Counters::default() }
     }
 
+    /// The datagram that `frame` holds or completes. Stray fragments wait until newer ones need their room.
     pub fn datagram<'a>(&'a mut self, frame: &ethernet::Frame<'a>) -> Option<udp::Datagram<'a>> {
-        let packet = ip::Packet::parse(frame).ok()?;
-        if packet.header.protocol != ip::UDP || !packet.header.part.is_whole() {
-            return None;
+        let mut packet = ip::Packet::parse(frame).ok().filter(|packet| packet.header.protocol == ip::UDP)?;
+        let ip::Header { source, part, .. } = packet.header;
+        if !part.is_whole() {
+            let key = Key { source, id: part.id, ..Key::default() };
+            let fragment = Fragment { key, part, data: packet.payload };
+            let Self { reassembly, whole, counters } = self;
+            let len = reassembly.insert(Time::default(), fragment, || Kind::Core, whole, counters).ok()??;
+            packet.payload = &whole[..len];
         }
         udp::Datagram::parse(&packet).ok()
     }
