@@ -20,3 +20,4 @@ mod simd;
 mod telemetry;
 mod text;
 mod time;
+mod worker;

@@ -1,1 +1,134 @@
-//! The control thread.
+//! The control thread: all that is slow or keeps state. Calls go through without it.
+
+mod call;
+mod health;
+mod journal;
+mod keys;
+mod leg;
+mod post;
+mod record;
+mod registrar;
+mod status;
+mod supervisor;
+mod throttle;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, SystemTime};
+
+pub use journal::Event;
+pub use keys::load_keys;
+pub use status::Status;
+
+use crate::config::Config;
+use crate::pipeline::{Context, Note, Registered, Shared};
+use crate::sip::Parser;
+use crate::telemetry::Counters;
+use crate::time::{Clock, Time};
+use health::Health;
+use journal::Journal;
+use post::Post;
+use registrar::Registrar;
+use supervisor::Supervisor;
+use throttle::Throttle;
+
+/// Workers make no system call to wake this thread, so it looks for itself.
+const REST: Duration = Duration::from_millis(1);
+/// From each ring in one step, so that no ring and no timer waits long for another.
+const MOST_LETTERS: usize = 128;
+
+pub struct Control {
+    shared: Arc<Shared>,
+    status: Arc<Status>,
+    journal: Journal,
+    parser: Parser,
+    registrar: Registrar,
+    supervisor: Supervisor,
+    health: Health,
+    throttle: Throttle,
+    /// The proxy's code wants some; nothing that runs here counts in them.
+    counters: Counters,
+}
+
+impl Control {
+    /// Starts the thread that writes the call records, too. It ends when this is dropped.
+    pub fn new(shared: Arc<Shared>, config: &Config) -> Self {
+        let status = Arc::default();
+        Self::with_journal(shared, Journal::start(config, Arc::clone(&status)), status)
+    }
+
+    /// Gives the events to the caller instead of a file.
+    pub fn detached(shared: Arc<Shared>) -> (Self, crossbeam::channel::Receiver<Event>) {
+        let status = Arc::default();
+        let (journal, events) = Journal::detached(Arc::clone(&status));
+        (Self::with_journal(shared, journal, status), events)
+    }
+
+    fn with_journal(shared: Arc<Shared>, journal: Journal, status: Arc<Status>) -> Self {
+        Self {
+            shared,
+            status,
+            journal,
+            parser: Parser::new(),
+            registrar: Registrar::default(),
+            supervisor: Supervisor::default(),
+            health: Health::default(),
+            throttle: Throttle::default(),
+            counters: Counters::default(),
+        }
+    }
+
+    pub fn status(&self) -> Arc<Status> {
+        Arc::clone(&self.status)
+    }
+
+    /// Works until `stop` is set, and then records the calls that are still ringing.
+    pub fn run(mut self, clock: impl Clock, stop: &AtomicBool) {
+        loop {
+            let is_last = stop.load(Relaxed);
+            if !self.step(clock.now(), SystemTime::now()) {
+                if is_last {
+                    break;
+                }
+                std::thread::sleep(REST);
+            }
+        }
+        self.supervisor.abandon(&self.journal);
+    }
+
+    /// Reads its letters and runs its timers. Says whether more letters are waiting.
+    pub fn step(&mut self, now: Time, wall: SystemTime) -> bool {
+        let Self { shared, status, journal, parser, registrar, supervisor, health, throttle, counters } = self;
+        shared.beat(now);
+        let policy = Arc::clone(&shared.policy());
+        let post = &Post { cx: Context { shared, policy: &policy, counters, now }, wall, status, journal };
+
+        let mut busy = false;
+        for mailbox in &shared.registrations {
+            let mut learn = |Registered { token, sent }, bytes: &[u8]| {
+                if let Ok(message) = parser.parse(bytes) {
+                    registrar.learn(post, token, &message);
+                }
+                if !sent {
+                    post.send(token.access, token.urgency(), bytes);
+                }
+            };
+            busy |= std::iter::from_fn(|| mailbox.take(&mut learn)).take(MOST_LETTERS).count() == MOST_LETTERS;
+        }
+        let mut read = |note: Note, bytes: &[u8]| {
+            health.observe(post, &note, bytes);
+            registrar.observe(post, &note);
+            supervisor.read(post, note, bytes);
+        };
+        let notes_wait = std::iter::from_fn(|| shared.notes.take(&mut read)).take(MOST_LETTERS).count() == MOST_LETTERS;
+
+        // An unread response is no silence.
+        if !notes_wait {
+            let lost = health.tick(post, |peer| supervisor.waits_for(peer));
+            supervisor.tick(post, &lost);
+        }
+        registrar.tick(post);
+        throttle.tick(post);
+        busy || notes_wait
+    }
+}

@@ -30,8 +30,8 @@ pub struct Datagram<'a> {
 /// Whether a datagram may use the buffers and transmit room that are kept for emergencies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Urgency {
-    Emergency,
-    Ordinary,
+    Emergency = 0,
+    Ordinary = 1,
 }
 
 /// Takes the datagrams that the pipeline sends.

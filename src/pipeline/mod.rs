@@ -1,5 +1,243 @@
 //! Triage, rings, policing, tokens and forwarding. No I/O and no clock: both come in as arguments.
+//!
+//! A worker calls [`Pipeline::triage`] with each burst, which either sheds a datagram or copies it into a
+//! ring. It then calls [`Pipeline::serve`] for as long as it has time, which proxies what the rates allow.
 
+mod attempt;
+mod bindings;
+mod gate;
 mod io;
+mod keys;
+mod ledger;
+mod mailbox;
+pub mod marks;
+mod meter;
+mod networks;
+mod overload;
+mod policy;
+pub mod proxy;
+mod queue;
+mod ring;
+mod shared;
+mod shed;
+mod store;
+mod stun;
+mod token;
+mod triage;
+mod waiting;
 
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use attempt::{Attempt, Note, Refused, Registered, Sent, calls_for_failover};
+pub use bindings::{Binding, Bucket};
 pub use io::{BURST, Datagram, Egress, Flow, Urgency};
+pub use keys::{Key, Keys};
+pub use overload::Demand;
+pub use policy::{Origin, Peer, Policy};
+pub use shared::{EMERGENCY_REGISTRATIONS, Shared, TRANSACTION_SECONDS};
+pub use token::{Rank, Token};
+
+use keys::Source;
+use proxy::{Handled, Proxy};
+use queue::Queue;
+use store::Held;
+use triage::Triage;
+use waiting::Waiting;
+
+use crate::emergency::Caller;
+use crate::telemetry::{Class, Counters, DropReason, Stopwatch};
+use crate::time::Time;
+
+const HOUSEKEEPING_EVERY: Duration = Duration::from_millis(5);
+/// One batch in this many starts from the lowest ring, so that no class is starved of time.
+const REVERSE_EVERY: u8 = 8;
+
+/// What every stage may read.
+#[derive(Clone, Copy)]
+pub struct Context<'a> {
+    pub shared: &'a Shared,
+    pub policy: &'a Policy,
+    pub counters: &'a Counters,
+    pub now: Time,
+}
+
+/// When and from where a datagram came.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Arrival {
+    pub at: Time,
+    pub flow: Flow,
+    pub origin: Origin,
+    /// The flow has a normal registration.
+    pub registered: bool,
+}
+
+impl Arrival {
+    fn caller(&self) -> Caller {
+        if self.registered || self.origin == Origin::Core { Caller::Registered } else { Caller::Unregistered }
+    }
+}
+
+/// One worker's part of the edge.
+pub struct Pipeline {
+    shared: Arc<Shared>,
+    policy: Arc<Policy>,
+    counters: Arc<Counters>,
+    stopwatch: Stopwatch,
+    stages: Stages,
+    next_housekeeping: Time,
+    control_was_alive: bool,
+}
+
+struct Stages {
+    triage: Triage,
+    waiting: Waiting,
+    proxy: Proxy,
+    /// What was forwarded and is not on the wire yet, with its arrival.
+    unflushed: Vec<(Class, Time)>,
+    demand: Demand,
+    batches: [u8; 2],
+}
+
+impl Pipeline {
+    pub fn new(shared: Arc<Shared>, counters: Arc<Counters>, stopwatch: Stopwatch) -> Self {
+        let stages = Stages {
+            triage: Triage::new(),
+            waiting: Waiting::new(),
+            proxy: Proxy::new(),
+            unflushed: Vec::with_capacity(BURST),
+            demand: Demand::default(),
+            batches: [0; 2],
+        };
+        let policy = Arc::clone(&shared.policy());
+        Self { shared, policy, counters, stopwatch, stages, next_housekeeping: Time::default(), control_was_alive: true }
+    }
+
+    pub fn policy(&self) -> &Policy {
+        &self.policy
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.stages.waiting.is_empty()
+    }
+
+    /// Takes up a reload, and publishes what changes slowly. Call it once a turn.
+    #[inline]
+    pub fn begin_turn(&mut self, now: Time, egress: &mut impl Egress) {
+        if now >= self.next_housekeeping {
+            self.next_housekeeping = now + HOUSEKEEPING_EVERY;
+            self.keep_house(now, egress);
+        }
+    }
+
+    fn keep_house(&mut self, now: Time, egress: &mut impl Egress) {
+        self.policy = Arc::clone(&self.shared.policy());
+        self.stages.waiting.set_limits(&self.shared.gates);
+        self.stages.waiting.publish(&self.counters);
+        self.shared.overload.add(std::mem::take(&mut self.stages.demand));
+        self.stopwatch.hand_over(now);
+        let alive = self.shared.control_is_alive(now);
+        if std::mem::replace(&mut self.control_was_alive, alive) && !alive {
+            let cx = Context { shared: &self.shared, policy: &self.policy, counters: &self.counters, now };
+            proxy::release_registrations(&cx, egress);
+        }
+    }
+
+    /// Puts each datagram of a burst into its ring, or sheds it.
+    #[inline]
+    pub fn triage(&mut self, now: Time, datagrams: &[Datagram<'_>]) {
+        let cx = Context { shared: &self.shared, policy: &self.policy, counters: &self.counters, now };
+        let Stages { triage, waiting, demand, .. } = &mut self.stages;
+        for burst in datagrams.chunks(BURST) {
+            let mut sources = [Source::default(); BURST];
+            for (source, datagram) in sources.iter_mut().zip(burst) {
+                *source = triage.prepare(&cx, datagram.flow);
+            }
+            for (source, datagram) in sources.iter().zip(burst) {
+                match triage.judge(&cx, datagram, *source) {
+                    Ok(verdict) => {
+                        demand.offered += u64::from(verdict.queue.is_policed());
+                        waiting.admit(&cx, &verdict, datagram);
+                    }
+                    Err(reason) => cx.counters.count_drop(reason),
+                }
+            }
+        }
+    }
+
+    /// Handles up to a burst from the rings of one urgency, and says how many that was.
+    #[inline]
+    pub fn serve(&mut self, now: Time, urgency: Urgency, most: usize, egress: &mut impl Egress) -> usize {
+        let cx = Context { shared: &self.shared, policy: &self.policy, counters: &self.counters, now };
+        let most = most.min(BURST);
+        let mut served = 0;
+        let queues = &Queue::ALL[if urgency == Urgency::Emergency { Queue::EMERGENCY } else { Queue::ORDINARY }];
+        let reverse = self.stages.batches[urgency as usize] % REVERSE_EVERY == REVERSE_EVERY - 1;
+        for place in 0..queues.len() {
+            let queue = queues[if reverse { queues.len() - 1 - place } else { place }];
+            while served < most && self.stages.serve_one(&cx, queue, egress) {
+                served += 1;
+            }
+        }
+        let batches = &mut self.stages.batches[urgency as usize];
+        *batches = batches.wrapping_add(u8::from(served > 0));
+        if urgency == Urgency::Emergency {
+            let mut send = |(flow, urgency), bytes: &[u8]| egress.send(flow, bytes, urgency);
+            for sent in std::iter::from_fn(|| cx.shared.outbox.take(&mut send)).take(most) {
+                sent.unwrap_or_else(|reason| cx.counters.count_drop(reason));
+                served += 1;
+            }
+        }
+        served
+    }
+
+    /// Notes that what `serve` sent is on the wire.
+    #[inline]
+    pub fn flushed(&mut self, now: Time) {
+        for (class, arrived) in self.stages.unflushed.drain(..) {
+            self.stopwatch.record(class, now.nanos().saturating_sub(arrived.nanos()));
+        }
+    }
+}
+
+impl Stages {
+    /// Says whether it found anything to do.
+    #[inline]
+    fn serve_one(&mut self, cx: &Context<'_>, queue: Queue, egress: &mut impl Egress) -> bool {
+        let Some(lane) = self.waiting.quietest(queue) else { return false };
+        let Some(permit) = cx.shared.gates.permit(queue, lane, cx.now) else {
+            return self.waiting.correct_lane(queue, lane, |ticket| self.triage.lane_now(ticket, cx.now));
+        };
+        // Only what reaches the core is paid for, so a malformed flood cannot spend the rate.
+        if let Some(held) = self.waiting.next(cx, queue, lane)
+            && self.handle(cx, queue, held, egress)
+        {
+            permit.pay(cx.now);
+        }
+        true
+    }
+
+    /// Says whether the message was sent on.
+    fn handle(&mut self, cx: &Context<'_>, queue: Queue, held: Held, egress: &mut impl Egress) -> bool {
+        let ticket = self.waiting.store.ticket(&held);
+        let handled = match (self.waiting.store.verified(&held), queue) {
+            (Some(payload), Queue::Refused) => self.proxy.refuse(cx, &ticket, payload, egress),
+            (Some(payload), _) => self.proxy.handle(cx, &ticket, payload, egress),
+            (None, Queue::Refused) => Handled::AlreadyCounted,
+            (None, _) => Handled::Dropped(DropReason::BadChecksum),
+        };
+        self.waiting.store.release(held);
+        match handled {
+            Handled::Forwarded { core_is_busy } => {
+                cx.counters.forwarded[ticket.class as usize].add(1);
+                self.demand.sent += u64::from(queue.is_policed());
+                self.demand.refused += u64::from(core_is_busy);
+                self.unflushed.push((ticket.class, ticket.arrival.at));
+            }
+            Handled::Answered => cx.counters.answered.add(1),
+            Handled::Dropped(reason) => cx.counters.count_drop(reason),
+            Handled::AlreadyCounted => {}
+        }
+        matches!(handled, Handled::Forwarded { .. })
+    }
+}

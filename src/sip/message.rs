@@ -98,6 +98,11 @@ impl<'a> Message<'a> {
         self.bytes
     }
 
+    /// From the start line to the empty line.
+    pub(crate) fn before_body(&self) -> &'a [u8] {
+        &self.bytes[..self.index.body.unwrap_or(self.bytes.len())]
+    }
+
     /// All header lines.
     pub(crate) fn head(&self) -> &'a [u8] {
         let start = self.index.fields.first().map_or(self.index.head_end, |field| field.start.into());

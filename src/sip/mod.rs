@@ -37,9 +37,9 @@ pub use start::StartLine;
 
 pub(crate) use address::Address;
 pub(crate) use name::{Name, Names};
-pub(crate) use splice::{Splice, Write};
+pub(crate) use splice::{Splice, Write, hex};
 pub(crate) use start::{Method, request_target};
-pub(crate) use text::{Param, Params, list, number};
+pub(crate) use text::{Param, Params, is_token, list, number};
 pub(crate) use uri::Uri;
 pub(crate) use validate::{CSeq, Essentials};
 pub(crate) use via::{MAGIC_COOKIE, Via};

@@ -164,6 +164,11 @@ impl Names {
         self.0 >> name as u32 & 1 != 0
     }
 
+    /// Its known names.
+    pub fn iter(self) -> impl Iterator<Item = Name> {
+        KNOWN.iter().map(|(name, _)| *name).filter(move |name| self.has(*name))
+    }
+
     /// The first known name that both sets have.
     pub fn shared_with(self, others: Self) -> Option<Name> {
         KNOWN.get((self.0 & others.0).trailing_zeros() as usize).map(|(name, _)| *name)

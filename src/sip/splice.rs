@@ -21,8 +21,7 @@ pub trait Write {
     }
 
     fn hex(&mut self, value: u64) -> &mut Self {
-        let digit = |at| b"0123456789abcdef"[(value >> (60 - 4 * at)) as usize & 15];
-        self.put(std::array::from_fn::<u8, 16, _>(digit))
+        self.put(hex(value))
     }
 
     /// An address without brackets, as `received` has it (RFC 5118 §4.5).
@@ -44,6 +43,12 @@ pub trait Write {
             IpAddr::V6(_) => self.put("[").ip(ip).put("]:").number(port.into()),
         }
     }
+}
+
+#[inline]
+pub fn hex(value: u64) -> [u8; 16] {
+    let digit = |half: u8| if half < 10 { b'0' + half } else { b'a' - 10 + half };
+    zerocopy::transmute!(value.to_be_bytes().map(|byte| [digit(byte >> 4), digit(byte & 15)]))
 }
 
 /// Writes each octet and a dot, several times faster than `Display`.

@@ -80,6 +80,8 @@ labels! {
         Forbidden = "forbidden",
         /// An emergency request that policy answers with 380.
         Redirected = "redirected",
+        /// It ended at the control thread: the answer to a probe, or part of an attempt that was given up.
+        Absorbed = "absorbed",
         /// The ACK for an answer of our own.
         OwnAck = "own_ack",
         /// Ordinary traffic beyond the rate or the time that there is for it.

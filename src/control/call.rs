@@ -1,0 +1,278 @@
+//! One emergency request under supervision: its server transaction, and the E-CSCFs tried for it
+//! (TS 24.229 §5.2.10.4 step 6, RFC 3261 §16.7).
+
+use std::time::Duration;
+
+use super::journal::Event;
+use super::leg::{self, Leg, Repeat};
+use super::post::Post;
+use super::record::{Outcome, Record};
+use crate::config::Side;
+use crate::pipeline::proxy::hop::Hop;
+use crate::pipeline::proxy::reply::{Refusal, Reply};
+use crate::pipeline::{Attempt, Peer, Sent, TRANSACTION_SECONDS, Token, Urgency};
+use crate::sip::{Message, Method, Parser, StartLine, Write};
+use crate::time::Time;
+
+/// An E-CSCF that has been silent for this long is left for the next.
+const SILENCE: Duration = Duration::from_millis(1500);
+/// Phones give up after 5 s at the earliest (TS 24.229 §7.8), and must have our 380 by then.
+const ANSWER_WITHIN: Duration = Duration::from_millis(4500);
+/// For the E-CSCF's 487 after the caller's CANCEL.
+const CANCEL_WITHIN: Duration = Duration::from_secs(2);
+/// Longer than Timer C. After it the call goes on without us.
+const RINGS_FOR: Duration = Duration::from_secs(300);
+const AFTER_RINGING_SECONDS: u32 = 3600;
+
+enum State {
+    /// The last leg is live. If it is still silent at the deadline, it is given up.
+    Trying { deadline: Time },
+    /// The caller's CANCEL has gone to the live leg.
+    Cancelled { deadline: Time },
+    /// The caller has a final response: ours while it is unacknowledged, or an E-CSCF's.
+    Completed { own: Option<Repeat>, since: Time },
+}
+
+pub struct Call {
+    sent: Sent,
+    /// As the worker sent it.
+    request: Vec<u8>,
+    method: Method,
+    legs: Vec<Leg>,
+    state: State,
+    record: Record,
+}
+
+impl Call {
+    pub fn start(post: &Post<'_>, sent: Sent, request: &[u8], method: Method, record: Record) -> Option<Self> {
+        let peer = post.cx.policy.peer(sent.token.core.remote)?;
+        let hop = Hop { token: sent.token, call: sent.call, transaction: sent.transaction };
+        let legs = vec![Leg::new(peer, hop, request.to_vec(), post.cx.now)];
+        let mut call = Self { state: State::Trying { deadline: sent.at }, sent, request: request.to_vec(), method, legs, record };
+        call.state = State::Trying { deadline: call.deadline(post) };
+        call.on_repeat(post);
+        Some(call)
+    }
+
+    pub fn size(&self) -> usize {
+        self.request.len()
+    }
+
+    /// The E-CSCF whose answer the caller waits for.
+    pub fn live(&self) -> Option<Peer> {
+        self.legs.last().filter(|_| !matches!(self.state, State::Completed { .. })).map(|leg| leg.peer)
+    }
+
+    /// When `tick` is next needed; never, once all is done. Loose ends are kept for `linger`.
+    pub fn due(&self, linger: Duration) -> Option<Time> {
+        let own = match &self.state {
+            State::Trying { deadline } | State::Cancelled { deadline } => *deadline,
+            State::Completed { own: None, .. } if self.legs.len() == 1 && self.legs[0].state == leg::State::Completed => return None,
+            State::Completed { own, since } => own.as_ref().and_then(Repeat::due).unwrap_or(*since + linger),
+        };
+        self.legs.iter().filter_map(Leg::due).chain([own]).min()
+    }
+
+    /// Says whether the call is still to be kept.
+    pub fn tick(&mut self, post: &Post<'_>, linger: Duration) -> bool {
+        let now = post.cx.now;
+        let is_ringing = self.has_been_taken_on();
+        match &mut self.state {
+            State::Trying { deadline } | State::Cancelled { deadline } if now < *deadline => {}
+            State::Trying { .. } if is_ringing => return false,
+            State::Trying { .. } => {
+                self.live().into_iter().for_each(|peer| post.cx.shared.set_down(peer, true));
+                self.fail_over(post, "silent");
+            }
+            State::Cancelled { .. } => self.terminate(post),
+            State::Completed { since, .. } if now - *since >= linger => return false,
+            State::Completed { own, .. } => {
+                if let Some(bytes) = own.as_mut().and_then(|own| own.poll(now)) {
+                    post.send(self.sent.token.access, Urgency::Emergency, bytes);
+                }
+            }
+        }
+        self.legs.iter_mut().for_each(|leg| leg.tick(post));
+        true
+    }
+
+    fn has_been_taken_on(&self) -> bool {
+        self.legs.last().is_some_and(|leg| leg.state == leg::State::Proceeding)
+    }
+
+    /// The live E-CSCF is gone. Anyone can forge an ICMP error, so unless that is `sure` a ringing call stays.
+    pub fn on_lost(&mut self, post: &Post<'_>, sure: bool) {
+        if matches!(self.state, State::Trying { .. }) && (sure || !self.has_been_taken_on() && self.next_peer(post).is_some()) {
+            self.fail_over(post, "unreachable");
+        }
+    }
+
+    pub fn on_repeat(&self, post: &Post<'_>) {
+        match &self.state {
+            State::Trying { .. } | State::Cancelled { .. } if self.method == Method::Invite => {
+                self.reply(post, |reply, out| _ = reply.start(100, "Trying", out).put("Content-Length: 0\r\n\r\n"));
+            }
+            State::Completed { own: Some(own), .. } => post.send(self.sent.token.access, Urgency::Emergency, &own.bytes),
+            State::Trying { .. } | State::Cancelled { .. } | State::Completed { own: None, .. } => {}
+        }
+    }
+
+    pub fn on_ack(&mut self) {
+        if let State::Completed { own, .. } = &mut self.state {
+            *own = None;
+        }
+    }
+
+    /// The worker has passed the CANCEL to the live E-CSCF, if there is one.
+    pub fn on_cancel(&mut self, post: &Post<'_>, cancel: &Message<'_>) {
+        let is_over = post.cx.shared.attempt(self.sent.transaction, post.cx.now).is_some_and(|live| live.number == Attempt::OVER);
+        let is_trying = matches!(self.state, State::Trying { .. });
+        if is_over || is_trying && !self.has_been_taken_on() {
+            let (access, mut out) = (self.sent.token.access, Vec::new());
+            let reply = Reply { cx: post.cx, message: cancel, transaction: self.sent.transaction, source: Some(access) };
+            post.send(access, Urgency::Emergency, reply.start(200, "OK", &mut out).put("Content-Length: 0\r\n\r\n"));
+        }
+        match is_trying {
+            true if self.has_been_taken_on() => self.state = State::Cancelled { deadline: post.cx.now + CANCEL_WITHIN },
+            true => self.terminate(post),
+            false => {}
+        }
+    }
+
+    pub fn on_response(&mut self, post: &Post<'_>, token: Token, code: u16, response: &Message<'_>, answers: Method, relayed: bool) {
+        let number = usize::from(token.attempt);
+        let is_live = self.live().is_some() && number + 1 == self.legs.len();
+        let Some(leg) = self.legs.get_mut(number) else { return };
+        if answers == Method::Cancel {
+            return leg.on_cancel_answered();
+        }
+        let (was_calling, peer) = (leg.state == leg::State::Calling, leg.peer);
+        leg.on_response(post, &self.request, code, response, relayed);
+        let live = Attempt { peer, number: token.attempt, supervised: true };
+        match (code, &self.state) {
+            (..200, State::Trying { .. }) if is_live && was_calling => {
+                let wait = if self.method == Method::Invite { RINGS_FOR } else { Duration::from_secs(TRANSACTION_SECONDS.into()) };
+                self.state = State::Trying { deadline: post.cx.now + wait };
+                post.cx.shared.set_attempt(self.sent.transaction, live, post.cx.now, wait.as_secs() as u32 + 1);
+            }
+            (..200, _) | (_, State::Completed { .. }) => {}
+            (200.., _) if relayed => {
+                self.record.close_attempt(number, code.to_string());
+                post.cx.shared.set_attempt(self.sent.transaction, live, post.cx.now, TRANSACTION_SECONDS);
+                let outcome = match code {
+                    200..300 => Outcome::Answered,
+                    487 => Outcome::Cancelled,
+                    _ => Outcome::Rejected,
+                };
+                self.complete(post, outcome, code, None);
+            }
+            (200.., _) if !is_live => {}
+            (200.., State::Cancelled { .. }) => self.terminate(post),
+            (200.., State::Trying { .. }) => self.fail_over(post, &code.to_string()),
+        }
+    }
+
+    /// Lets the workers go on alone, and writes the record if the call has no outcome yet.
+    pub fn finish(mut self, post: &Post<'_>) {
+        let (shared, now) = (post.cx.shared, post.cx.now);
+        let seconds = if self.live().is_some() { AFTER_RINGING_SECONDS } else { TRANSACTION_SECONDS };
+        if let Some(attempt) = shared.attempt(self.sent.transaction, now) {
+            shared.set_attempt(self.sent.transaction, Attempt { supervised: false, ..attempt }, now, seconds);
+        }
+        if self.live().is_some() {
+            self.record.outcome = Outcome::Unknown;
+            post.journal.write(Event::Settled(self.record));
+        }
+    }
+
+    /// The record of a call that is still waiting for its answer.
+    pub fn into_open_record(self) -> Option<Record> {
+        self.live().map(|_| Record { outcome: Outcome::Unknown, ..self.record })
+    }
+
+    fn untried<'a>(&'a self, post: &'a Post<'_>) -> impl Iterator<Item = Peer> + 'a {
+        let ecscfs = post.cx.policy.ecscfs_for(self.sent.rule).iter().copied();
+        let room = usize::from(Attempt::OVER).saturating_sub(self.legs.len());
+        ecscfs.filter(move |peer| room > 0 && self.legs.iter().all(|leg| leg.peer != *peer))
+    }
+
+    /// One that seems down is still tried when there is no better one.
+    fn next_peer(&self, post: &Post<'_>) -> Option<Peer> {
+        self.untried(post).min_by_key(|peer| post.cx.shared.is_down(*peer))
+    }
+
+    /// The live leg's part of the time that is left. The last E-CSCF gets all of it.
+    fn deadline(&self, post: &Post<'_>) -> Time {
+        let now = post.cx.now;
+        let left = self.sent.at + ANSWER_WITHIN - now;
+        let others = self.untried(post).count().min(usize::from(Attempt::OVER) - self.legs.len()) as u32;
+        // A call that rang before its E-CSCF failed has a patient caller, and starts afresh.
+        let left = if left.is_zero() { ANSWER_WITHIN } else { left };
+        now + if others == 0 { left } else { SILENCE.min(left / (others + 1)) }
+    }
+
+    fn fail_over(&mut self, post: &Post<'_>, why: &str) {
+        let cx = &post.cx;
+        self.record.close_attempt(self.legs.len() - 1, why.into());
+        self.legs.iter_mut().for_each(|leg| leg.abandon(post, &self.request));
+        let next = self.next_peer(post).and_then(|peer| {
+            Some((peer, cx.policy.toward(cx.policy.endpoint(peer)?, Side::Core, self.sent.token.access)?))
+        });
+        let Some((peer, core)) = next else {
+            post.status.calls_failed.add(1);
+            return self.answer(post, Outcome::Failed, 380);
+        };
+        let token = Token { attempt: self.legs.len() as u8, core, ..self.sent.token };
+        let hop = Hop { token, call: self.sent.call, transaction: self.sent.transaction };
+        let mut request = self.request[..self.sent.hop_headers.start].to_vec();
+        hop.to_ecscf(cx, self.method.may_start_dialog(), &mut request);
+        request.put(&self.request[self.sent.hop_headers.end..]);
+
+        cx.shared.set_attempt(hop.transaction, Attempt { peer, number: token.attempt, supervised: true }, cx.now, TRANSACTION_SECONDS);
+        cx.shared.set_ecscf(hop.call, peer, cx.now, TRANSACTION_SECONDS);
+        post.send(core, Urgency::Emergency, &request);
+        post.status.failovers.add(1);
+        self.record.open_attempt(core.remote, cx.now - self.sent.at);
+        self.legs.push(Leg::new(peer, hop, request, cx.now));
+        self.state = State::Trying { deadline: self.deadline(post) };
+    }
+
+    fn terminate(&mut self, post: &Post<'_>) {
+        self.record.close_attempt(self.legs.len() - 1, "cancelled".into());
+        self.answer(post, Outcome::Cancelled, 487);
+    }
+
+    /// Ends the request with a final response of our own.
+    fn answer(&mut self, post: &Post<'_>, outcome: Outcome, code: u16) {
+        let over = Attempt { peer: self.legs[0].peer, number: Attempt::OVER, supervised: true };
+        post.cx.shared.set_attempt(self.sent.transaction, over, post.cx.now, TRANSACTION_SECONDS);
+        let bytes = self.reply(post, |reply, out| {
+            let refusal = match (outcome, reply.message.start_line()) {
+                (Outcome::Failed, StartLine::Request { uri, .. }) => Refusal::Redirect { urn: uri, reason: "", register: false },
+                _ => Refusal::Terminated,
+            };
+            reply.refuse(refusal, self.sent.token.access, out);
+        });
+        let mut own = Repeat::new(bytes, post.cx.now);
+        if self.method != Method::Invite {
+            own.only_on_request();
+        }
+        self.complete(post, outcome, code, Some(own));
+    }
+
+    fn complete(&mut self, post: &Post<'_>, outcome: Outcome, code: u16, own: Option<Repeat>) {
+        self.legs.iter_mut().for_each(|leg| leg.abandon(post, &self.request));
+        self.state = State::Completed { own, since: post.cx.now };
+        self.record.settle(outcome, code, post.cx.now - self.sent.at);
+        post.journal.write(Event::Settled(self.record.clone()));
+    }
+
+    fn reply(&self, post: &Post<'_>, write: impl FnOnce(&Reply<'_>, &mut Vec<u8>)) -> Vec<u8> {
+        let (mut parser, mut out) = (Parser::new(), Vec::new());
+        if let Ok(message) = &parser.parse(&self.request) {
+            write(&Reply { cx: post.cx, message, transaction: self.sent.transaction, source: None }, &mut out);
+            post.send(self.sent.token.access, Urgency::Emergency, &out);
+        }
+        out
+    }
+}

@@ -1,0 +1,166 @@
+//! Keeps the table of registrations, from the core's 200 to each REGISTER (TS 24.229 §5.2.2.1).
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::post::Post;
+use crate::pipeline::proxy::{identity, register};
+use crate::pipeline::{Binding, Bucket, Context, EMERGENCY_REGISTRATIONS, Flow, Note, Rank, Token, marks};
+use crate::sip::{Address, Message, Name, Uri};
+use crate::time::Time;
+
+/// RFC 3261 §10.2.1.1.
+const DEFAULT_EXPIRY: u32 = 3600;
+/// A worker searches them one by one.
+const MOST_ON_A_FLOW: usize = 1024;
+const MOST_IDENTITIES: usize = 16;
+const LONGEST_IDENTITY: usize = 256;
+const LONGEST_SERVICE_ROUTE: usize = 2048;
+
+const SWEEP_EVERY: Duration = Duration::from_millis(20);
+/// The whole table is swept once a minute.
+const SWEEPS: usize = 3000;
+/// Far longer than a worker holds a bucket.
+const RETIRED_FOR: Duration = Duration::from_millis(200);
+
+#[derive(Default)]
+pub struct Registrar {
+    /// Normal ones, and emergency ones.
+    counts: [usize; 2],
+    retired: VecDeque<(Time, Arc<Bucket>)>,
+    swept: usize,
+    next_sweep: Time,
+}
+
+impl Registrar {
+    pub fn learn(&mut self, post: &Post<'_>, token: Token, ok: &Message<'_>) {
+        let cx = &post.cx;
+        let Some(to) = ok.value(Name::To).and_then(Address::parse) else { return };
+        let (flow, user) = (token.access, identity::digest(&cx.shared.keys, to.uri));
+        let contacts = || ok.list(Name::Contact).filter_map(Address::parse);
+        let own = contacts().find(|contact| register::of_contact(&cx.shared.keys, contact.uri) == token.registration);
+        // It is an emergency registration only if the registrar agrees (TS 24.229 §5.2.10.1).
+        let is_legacy = cx.policy.config.emergency.legacy_identity && marks::has_legacy_identity(ok);
+        let emergency = token.rank == Rank::Emergency && (is_legacy || own.is_none_or(|own| marks::has_sos_uri(&own)));
+        let seconds = match (token.registration, own) {
+            (register::REMOVAL, _) => 0,
+            (_, Some(own)) => register::expiry(ok, &own).unwrap_or(DEFAULT_EXPIRY),
+            // Some registrars rewrite the Contact of a phone behind NAT, or leave it out.
+            (_, None) => {
+                let listed = contacts().filter_map(|contact| register::expiry(ok, &contact)).max();
+                listed.or_else(|| crate::sip::number(ok.value(Name::Expires)?)).unwrap_or(DEFAULT_EXPIRY)
+            }
+        };
+        // A phone does not end an emergency registration: it is kept for a callback (TS 24.229 §5.1.6.6).
+        if emergency && seconds == 0 {
+            return;
+        }
+        let binding = Binding {
+            flow,
+            user,
+            identities: identities(ok, to.uri),
+            service_route: Some(ok.list(Name::ServiceRoute).collect::<Vec<_>>().join(&b","[..]))
+                .filter(|route| route.len() <= LONGEST_SERVICE_ROUTE)
+                .unwrap_or_default()
+                .into(),
+            emergency,
+            roamer: is_roamer(cx, to.uri),
+            expires: cx.now + Duration::from_secs(seconds.into()),
+        };
+        let capacity = if emergency { EMERGENCY_REGISTRATIONS } else { cx.policy.config.sip.max_registrations };
+        let has_room = self.counts[usize::from(emergency)] < capacity;
+        self.change(post, flow, |bucket| {
+            let before = bucket.len();
+            bucket.retain(|other| (other.flow, other.user, other.emergency) != (flow, user, emergency));
+            match seconds {
+                0 => {}
+                _ if bucket.len() < before || has_room && before < MOST_ON_A_FLOW => bucket.push(Arc::new(binding)),
+                _ => post.status.registrations_refused.add(1),
+            }
+        });
+    }
+
+    /// Keeps whoever calls for help reachable for a callback.
+    pub fn observe(&mut self, post: &Post<'_>, note: &Note) {
+        let Context { shared, policy, now, .. } = post.cx;
+        let (flow, user, known) = match note {
+            Note::Sent(sent) if sent.token.rank == Rank::Emergency => (sent.token.access, sent.user, sent.known),
+            Note::Ended { token, .. } if token.rank == Rank::Emergency => (token.access, None, false),
+            _ => return,
+        };
+        let (digest, seconds) = (shared.keys.flow(flow), policy.config.emergency.callback_time);
+        if known || !shared.callbacks.is_crowded(digest, now) || shared.callbacks.get(digest, now).is_some() {
+            [digest].into_iter().chain(user).for_each(|key| shared.callbacks.put(key, 0, now, seconds));
+        }
+        if shared.emergency_registered.get(digest, now).is_some() {
+            self.change(post, flow, |bucket| {
+                for binding in bucket.iter_mut().filter(|binding| binding.flow == flow && binding.emergency) {
+                    Arc::make_mut(binding).expires = binding.expires.max(now + Duration::from_secs(seconds.into()));
+                }
+            });
+        }
+    }
+
+    /// Edits a flow's bucket, and brings the tables that triage reads into line with it.
+    fn change(&mut self, post: &Post<'_>, flow: Flow, edit: impl FnOnce(&mut Bucket)) {
+        let Context { shared, now, .. } = post.cx;
+        let digest = shared.keys.flow(flow);
+        let place = shared.bindings.place(digest);
+        self.replace(post, place, edit);
+        let view = shared.bindings.load(place);
+        let seconds_left = |binding: &Binding| (binding.expires - now).as_secs() as u32;
+        for (ledger, emergency) in [(&shared.registered, false), (&shared.emergency_registered, true)] {
+            match view.on(flow, now).filter(|binding| binding.emergency == emergency).map(seconds_left).max() {
+                Some(seconds) => ledger.put(digest, 0, now, seconds),
+                None => ledger.remove(digest, now),
+            }
+        }
+        for binding in view.on(flow, now).filter(|binding| binding.emergency) {
+            shared.emergency_registered.put(binding.user, 0, now, seconds_left(binding));
+        }
+    }
+
+    fn replace(&mut self, post: &Post<'_>, place: usize, edit: impl FnOnce(&mut Bucket)) {
+        let Context { shared, now, .. } = post.cx;
+        let mut bucket = shared.bindings.load(place).all().to_vec();
+        bucket.iter().for_each(|binding| self.counts[usize::from(binding.emergency)] -= 1);
+        bucket.retain(|binding| binding.expires > now);
+        edit(&mut bucket);
+        bucket.iter().for_each(|binding| self.counts[usize::from(binding.emergency)] += 1);
+        bucket.shrink_to_fit();
+        self.retired.extend(shared.bindings.replace(place, bucket).map(|old| (now, old)));
+        post.status.registrations.iter().zip(self.counts).for_each(|(shown, count)| shown.set(count as u64));
+    }
+
+    /// Frees what has expired. Workers do not wait for this: they look at the time themselves.
+    pub fn tick(&mut self, post: &Post<'_>) {
+        let Context { shared, now, .. } = post.cx;
+        while self.retired.pop_front_if(|(since, _)| now - *since > RETIRED_FOR).is_some() {}
+        if now < self.next_sweep || self.counts == [0; 2] {
+            return;
+        }
+        self.next_sweep = now + SWEEP_EVERY;
+        for _ in 0..shared.bindings.buckets().div_ceil(SWEEPS) {
+            self.swept = (self.swept + 1) % shared.bindings.buckets();
+            if shared.bindings.load(self.swept).all().iter().any(|binding| binding.expires <= now) {
+                self.replace(post, self.swept, |_| ());
+            }
+        }
+    }
+}
+
+/// Those of P-Associated-URI (RFC 7315 §4.1). A registrar that does not know that header vouches for To.
+fn identities(ok: &Message<'_>, registered: &[u8]) -> Box<[Box<[u8]>]> {
+    let associated = ok.list(Name::PAssociatedUri).filter_map(Address::parse).map(|address| address.uri);
+    let all = associated.chain((!ok.has(Name::PAssociatedUri)).then_some(registered));
+    // They go between angle brackets in a header that the core trusts.
+    let is_plain = |uri: &&[u8]| uri.len() <= LONGEST_IDENTITY && uri.iter().all(|byte| byte.is_ascii_graphic() && !b"<>\"".contains(byte));
+    all.filter(is_plain).take(MOST_IDENTITIES).map(Box::from).collect()
+}
+
+fn is_roamer(cx: &Context<'_>, registered: &[u8]) -> bool {
+    let home = &cx.policy.config.pcscf.home_domains;
+    let is_home = |uri: Uri<'_>| home.iter().any(|domain| uri.host.name.eq_ignore_ascii_case(domain.as_bytes()));
+    !home.is_empty() && Uri::parse(registered).is_some_and(|uri| !is_home(uri))
+}

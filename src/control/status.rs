@@ -1,0 +1,90 @@
+//! What the control thread shows of itself.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use super::journal::Event;
+use super::record::{Outcome, Record};
+use crate::pipeline::Shared;
+use crate::telemetry::{Counter, Metrics, Sample};
+
+const MOST_OPEN: usize = 1024;
+const MOST_CLOSED: usize = 100;
+
+#[derive(Debug, Default)]
+pub struct Status {
+    /// Normal ones, and emergency ones.
+    pub registrations: [Counter; 2],
+    pub registrations_refused: Counter,
+    pub calls_supervised: Counter,
+    pub calls_unsupervised: Counter,
+    pub calls_failed: Counter,
+    pub failovers: Counter,
+    /// Records for which the writer's ring had no room, and those that the disk did not take.
+    pub records_dropped: Counter,
+    pub records_unwritten: Counter,
+    /// Messages for which the ring to the workers had no room.
+    pub unsent: Counter,
+    pub calls: Mutex<Calls>,
+}
+
+/// The latest emergency calls, oldest first.
+#[derive(Debug, Default)]
+pub struct Calls {
+    /// Ringing, or answered and not yet ended by a BYE.
+    pub open: VecDeque<Record>,
+    pub closed: VecDeque<Record>,
+}
+
+impl Status {
+    pub(super) fn show(&self, event: Event) {
+        let Calls { open, closed } = &mut *self.calls.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut take = |call| open.iter().rposition(|record| record.call == call).and_then(|place| open.remove(place));
+        let (record, is_open) = match event {
+            Event::Started(record) => (Some(record), true),
+            Event::Settled(record) => {
+                take(record.call);
+                let is_open = record.outcome == Outcome::Answered && record.method == "INVITE";
+                (Some(record), is_open)
+            }
+            Event::Ended { call } => (take(call), false),
+        };
+        let (list, most) = if is_open { (open, MOST_OPEN) } else { (closed, MOST_CLOSED) };
+        list.extend(record);
+        list.drain(..list.len().saturating_sub(most));
+    }
+
+    pub fn add_metrics(self: &Arc<Self>, shared: &Arc<Shared>, metrics: &mut Metrics) {
+        type Read = fn(&Status) -> u64;
+        #[rustfmt::skip]
+        let counters: [(_, _, Read); 6] = [
+            ("emergency_failovers", "Emergency requests sent to a further E-CSCF.", |it| it.failovers.get()),
+            ("emergency_failed", "Emergency requests that no E-CSCF took.", |it| it.calls_failed.get()),
+            ("emergency_unsupervised", "Emergency requests left to the workers alone.", |it| it.calls_unsupervised.get()),
+            ("registrations_refused", "Registrations for which the table had no room.", |it| it.registrations_refused.get()),
+            ("records_lost", "Call records that were not stored.", |it| it.records_dropped.get() + it.records_unwritten.get()),
+            ("control_unsent", "Messages of the control thread that no worker took.", |it| it.unsent.get()),
+        ];
+        for (name, help, read) in counters {
+            let status = Arc::clone(self);
+            metrics.counter(name, help, move || vec![Sample::new(read(&status))]);
+        }
+        let status = Arc::clone(self);
+        metrics.gauge("emergency_supervised", "Emergency requests under supervision.", move || vec![Sample::new(status.calls_supervised.get())]);
+        let status = Arc::clone(self);
+        metrics.gauge("registrations", "Registrations in the table.", move || {
+            let kinds = status.registrations.iter().zip(["normal", "emergency"]);
+            kinds.map(|(count, kind)| Sample::new(count.get()).label("kind", kind)).collect()
+        });
+        let shared = Arc::clone(shared);
+        metrics.gauge("peer_up", "Whether an E-CSCF or a next hop answers.", move || {
+            let policy = shared.policy();
+            let roles = [("ecscf", &policy.ecscfs), ("next_hop", &policy.next_hops)];
+            let peers = roles.into_iter().flat_map(|(role, peers)| peers.iter().map(move |peer| (role, *peer)));
+            let sample = |(role, peer)| {
+                Some(Sample::new(u64::from(!shared.is_down(peer))).label("role", role).label("address", policy.endpoint(peer)?))
+            };
+            peers.filter_map(sample).collect()
+        });
+    }
+}

@@ -1,0 +1,69 @@
+//! Who is registered on which flow. The control thread writes; workers read without waiting.
+
+use std::sync::Arc;
+
+use arc_swap::{ArcSwapOption, Guard};
+
+use super::Flow;
+use crate::simd;
+use crate::time::Time;
+
+/// One public identity's registration on one flow (TS 24.229 §5.2.2.1).
+#[derive(Clone, Debug)]
+pub struct Binding {
+    pub flow: Flow,
+    /// The digest of the registered identity.
+    pub user: u64,
+    /// The identities that may be asserted, the default first. A barred identity is not among them.
+    pub identities: Box<[Box<[u8]>]>,
+    /// As one Route value; empty if the registrar gave none.
+    pub service_route: Box<[u8]>,
+    pub emergency: bool,
+    /// The registered identity belongs to another network.
+    pub roamer: bool,
+    pub expires: Time,
+}
+
+pub type Bucket = Vec<Arc<Binding>>;
+
+/// A change replaces one bucket, which holds a flow or two.
+pub struct Bindings {
+    buckets: Box<[ArcSwapOption<Bucket>]>,
+}
+
+impl Bindings {
+    pub fn new(capacity: usize) -> Self {
+        Self { buckets: simd::resident(capacity.div_ceil(2), ArcSwapOption::empty) }
+    }
+
+    pub fn buckets(&self) -> usize {
+        self.buckets.len()
+    }
+
+    /// The bucket for a flow's digest.
+    pub fn place(&self, flow: u64) -> usize {
+        flow as usize % self.buckets.len()
+    }
+
+    pub fn load(&self, place: usize) -> View {
+        View(self.buckets[place].load())
+    }
+
+    /// Returns the old bucket, for the writer to keep until no worker can be the last to hold it.
+    pub fn replace(&self, place: usize, bucket: Bucket) -> Option<Arc<Bucket>> {
+        self.buckets[place].swap((!bucket.is_empty()).then(|| Arc::new(bucket)))
+    }
+}
+
+/// One bucket as it was when it was loaded.
+pub struct View(Guard<Option<Arc<Bucket>>>);
+
+impl View {
+    pub fn all(&self) -> &[Arc<Binding>] {
+        self.0.as_deref().map_or(&[], Vec::as_slice)
+    }
+
+    pub fn on(&self, flow: Flow, now: Time) -> impl Iterator<Item = &Binding> + Clone {
+        self.all().iter().map(Arc::as_ref).filter(move |binding| binding.flow == flow && binding.expires > now)
+    }
+}

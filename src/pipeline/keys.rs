@@ -1,0 +1,81 @@
+//! The secrets behind tokens, branches and table places.
+
+use siphasher::sip::SipHasher13;
+use siphasher::sip128::SipHasher24;
+
+use crate::net::Ip;
+
+use super::Flow;
+
+pub type Key = [u8; 16];
+
+/// Shared by every worker, and by every node that must carry on another's calls.
+#[derive(Clone)]
+pub struct Keys {
+    /// Never changes, so that a new token key between an INVITE and its CANCEL leaves their branch alone.
+    names: SipHasher13,
+    /// By key id.
+    tokens: [Option<SipHasher24>; Self::IDS],
+    current: u8,
+}
+
+impl Keys {
+    pub const IDS: usize = 16;
+
+    /// New tokens use the first token key; all of them are accepted. Ids are taken modulo [`Self::IDS`].
+    pub fn new(names: Key, current: (u8, Key), earlier: &[(u8, Key)]) -> Self {
+        let mut tokens = [None; Self::IDS];
+        for (id, key) in earlier.iter().chain([&current]) {
+            tokens[usize::from(*id) % Self::IDS] = Some(SipHasher24::new_with_key(key));
+        }
+        Self { names: SipHasher13::new_with_key(&names), tokens, current: current.0 % Self::IDS as u8 }
+    }
+
+    pub(super) fn current(&self) -> u8 {
+        self.current
+    }
+
+    pub(super) fn mac(&self, id: u8, bytes: &[u8]) -> Option<[u8; 16]> {
+        Some(self.tokens.get(usize::from(id))?.as_ref()?.hash(bytes).as_bytes())
+    }
+
+    /// A name for `bytes` that nobody without the key can predict.
+    #[inline]
+    pub fn digest(&self, bytes: &[u8]) -> u64 {
+        self.names.hash(bytes)
+    }
+
+    /// A digest of `bytes` within `scope`, which is itself a digest.
+    #[inline]
+    pub fn digest_in(&self, scope: u64, bytes: &[u8]) -> u64 {
+        let (first, second) = self.names.keys();
+        SipHasher13::new_with_keys(first ^ scope, second).hash(bytes)
+    }
+
+    /// Names all that one subscriber can send from.
+    #[inline]
+    pub fn source(&self, ip: Ip) -> Source {
+        Source(self.digest(&ip.subscriber().to_le_bytes()))
+    }
+
+    pub fn flow(&self, flow: Flow) -> u64 {
+        self.source(flow.remote.ip).flow(flow)
+    }
+}
+
+/// The digest of an IPv4 address or an IPv6 /64: the unit of fair sharing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Source(pub u64);
+
+impl Source {
+    /// Names one of this source's flows. The digest is secret, so two multiplications by it are enough.
+    #[inline]
+    pub fn flow(self, flow: Flow) -> u64 {
+        let fold = |a: u64, b: u64| {
+            let product = u128::from(a) * u128::from(b | 1);
+            product as u64 ^ (product >> 64) as u64
+        };
+        let host = fold(flow.remote.ip.halves().1 ^ self.0, self.0.rotate_left(32));
+        fold(host ^ u64::from(flow.remote.port) ^ u64::from(flow.listener) << 16, self.0.rotate_left(17))
+    }
+}

@@ -1,0 +1,98 @@
+//! How loud each source has been lately.
+
+use crate::simd;
+use crate::time::Time;
+
+const SETS: usize = 1 << 15;
+
+/// A place in a ring: the louder a source, the higher its lane.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Lane(pub u8);
+
+impl Lane {
+    /// The core side is not one source among many.
+    pub const CORE: Self = Self(0);
+    pub const LOUDEST: Self = Self(31);
+
+    /// Two lanes for each doubling.
+    #[inline]
+    pub fn of(count: u16) -> Self {
+        let doubled = u32::from(count.max(1)) * 2;
+        let octave = doubled.ilog2() - 1;
+        Self((2 * octave + (doubled >> octave & 1)).max(1) as u8)
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+struct Tally {
+    tag: u32,
+    second: u16,
+    count: u16,
+}
+
+impl Tally {
+    #[inline]
+    fn count_at(self, second: u16) -> u16 {
+        self.count.checked_shr(second.wrapping_sub(self.second).into()).unwrap_or(0)
+    }
+}
+
+/// Counts that halve every second, so each is between one and two times its key's rate.
+///
+/// A newcomer takes the place of the quieter of two keys. So ever-new sources cannot make a loud one look
+/// quiet, nor a quiet one loud.
+pub struct Meter {
+    sets: Box<[[Tally; 2]]>,
+}
+
+impl Default for Meter {
+    fn default() -> Self {
+        Self { sets: simd::resident(SETS, Default::default) }
+    }
+}
+
+impl Meter {
+    #[inline]
+    pub fn prefetch(&self, key: u64) {
+        simd::prefetch(&self.sets[key as usize % SETS]);
+    }
+
+    /// Counts one message, and gives the new count.
+    #[inline]
+    pub fn charge(&mut self, key: u64, now: Time) -> u16 {
+        let (tag, second) = ((key >> 32) as u32, now.seconds() as u16);
+        let set = &mut self.sets[key as usize % SETS];
+        let quieter = set[1].count_at(second) < set[0].count_at(second);
+        let tally = &mut set[usize::from((set[1].tag == tag) | (set[0].tag != tag) & quieter)];
+        let count = if tally.tag == tag { tally.count_at(second) } else { 0 };
+        *tally = Tally { tag, second, count: count.saturating_add(1) };
+        tally.count
+    }
+
+    pub fn count(&self, key: u64, now: Time) -> u16 {
+        let tally = self.sets[key as usize % SETS].iter().find(|tally| tally.tag == (key >> 32) as u32);
+        tally.map_or(0, |tally| tally.count_at(now.seconds() as u16))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lanes_rise_by_half_octaves_and_leave_the_first_to_the_core() {
+        let lanes = [0, 1, 2, 3, 4, 5, 6, 8, 1023, 1024, u16::MAX].map(|count| Lane::of(count).0);
+        assert_eq!(lanes, [1, 1, 2, 3, 4, 4, 5, 6, 19, 20, 31]);
+    }
+
+    #[test]
+    fn a_loud_key_keeps_its_count_among_newcomers_and_fades_with_time() {
+        let (mut meter, start) = (Meter::default(), Time::default());
+        for newcomer in 2..1002 {
+            meter.charge(1 << 32, start);
+            assert_eq!(meter.charge(newcomer << 32, start), 1);
+        }
+        let after = |seconds: u64| meter.count(1 << 32, Time::from_nanos(seconds * 1_000_000_000));
+        assert_eq!([0, 1, 2, 60].map(after), [1000, 500, 250, 0]);
+    }
+}

@@ -1,0 +1,78 @@
+//! The headers that name this hop: Via, Record-Route and Path.
+
+use crate::config::Side;
+use crate::pipeline::token::{Purpose, VIA_PARAM};
+use crate::pipeline::{Context, Flow, Token};
+use crate::sip::{MAGIC_COOKIE, Write};
+
+/// One sending of one request.
+#[derive(Clone, Copy)]
+pub struct Hop {
+    pub token: Token,
+    pub call: u64,
+    pub transaction: u64,
+}
+
+impl Hop {
+    /// Our flows toward the sender and toward the next hop.
+    fn ends(&self) -> (Flow, Flow) {
+        let Token { access, core, from_core, .. } = self.token;
+        if from_core { (core, access) } else { (access, core) }
+    }
+
+    #[inline]
+    pub fn via(&self, cx: &Context<'_>, out: &mut Vec<u8>) {
+        out.put("Via: SIP/2.0/UDP ").put(cx.policy.local(self.ends().1));
+        out.put(";branch=").put(MAGIC_COOKIE).hex(self.transaction).put([b'0' + self.token.attempt]);
+        out.put(";").put(VIA_PARAM).put("=");
+        self.token.write(&cx.shared.keys, Purpose::Via(self.call), out);
+        out.put(if self.token.from_core { "\r\n" } else { ";oc;oc-algo=\"loss\"\r\n" });
+    }
+
+    /// Twice where the two sides know us by different addresses (RFC 5658 §5).
+    #[inline]
+    pub fn record_route(&self, cx: &Context<'_>, out: &mut Vec<u8>) {
+        let (from, toward) = self.ends();
+        let start = out.len();
+        out.put("Record-Route: <sip:");
+        Token { attempt: 0, ..self.token }.write(&cx.shared.keys, Purpose::RecordRoute(self.call), out);
+        let up_to_host = start..out.put("@").len();
+        out.put(cx.policy.local(toward)).put(";lr>\r\n");
+        if from.listener != toward.listener {
+            out.extend_from_within(up_to_host);
+            out.put(cx.policy.local(from)).put(";lr>\r\n");
+        }
+    }
+
+    /// All that differs between two E-CSCFs.
+    pub fn to_ecscf(&self, cx: &Context<'_>, starts_dialog: bool, out: &mut Vec<u8>) {
+        self.via(cx, out);
+        if starts_dialog {
+            self.record_route(cx, out);
+        }
+        self.ecscf_route(out);
+    }
+
+    pub fn ecscf_route(&self, out: &mut Vec<u8>) {
+        let ecscf = self.token.core.remote;
+        out.put("Route: <sip:").host_port(ecscf.ip.into(), ecscf.port).put(";lr>\r\n");
+    }
+}
+
+/// The transaction that a branch of ours names.
+pub fn transaction_of(branch: &[u8]) -> Option<u64> {
+    let digits = branch.strip_prefix(MAGIC_COOKIE)?.get(..16)?;
+    u64::from_str_radix(std::str::from_utf8(digits).ok()?, 16).ok()
+}
+
+/// The URI by which the core reaches a flow (RFC 3327, RFC 5626 §5.1), in brackets.
+///
+/// A phone trusts a 380 only if that repeats this URI, so nothing in it may depend on the REGISTER.
+pub fn path_uri(cx: &Context<'_>, access: Flow, out: &mut Vec<u8>) {
+    let policy = cx.policy;
+    let hops = policy.next_hops.iter().filter_map(|peer| policy.endpoint(*peer));
+    let toward_core = hops.filter_map(|hop| policy.toward(hop, Side::Core, access)).next();
+    out.put("<sip:");
+    Token::path(policy.config.sip.node, access).write(&cx.shared.keys, Purpose::Path, out);
+    out.put("@").put(policy.local(toward_core.unwrap_or(access))).put(";lr;ob>");
+}

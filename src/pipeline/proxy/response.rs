@@ -1,0 +1,136 @@
+//! Passing responses on: by the token in the top Via, never by a lower one.
+
+use super::reply::offer_overload_control;
+use super::trust::Border;
+use super::{Handled, Sender, hop, register};
+use crate::config::Side;
+use crate::pipeline::marks::via_token;
+use crate::pipeline::store::Ticket;
+use crate::pipeline::{Context, Egress, Note, Origin, Rank, Registered, Token, calls_for_failover};
+use crate::sip::{Essentials, Message, Method, Name, Splice, Via, Write};
+use crate::telemetry::DropReason;
+
+/// How long the table knows an answered call's E-CSCF, for a client whose BYE has no token.
+const ANSWERED_SECONDS: u32 = 3600;
+
+impl<E: Egress> Sender<'_, E> {
+    pub(super) fn response(&mut self, message: &Message<'_>, code: u16, ticket: &Ticket) -> Handled {
+        let Context { shared, policy, now, .. } = *self.cx;
+        let headers = Essentials::of(message);
+        let call = shared.keys.digest(headers.call_id);
+        let Some((via, token)) = headers.via.and_then(|via| Some((via, via_token(&shared.keys, &via, call)?))) else {
+            return Handled::Dropped(DropReason::BadToken);
+        };
+        // A peer may answer from another port than it listens on, or have been removed since it was asked.
+        let source = ticket.arrival.flow;
+        let from_core = ticket.arrival.origin == Origin::Core
+            || !token.from_core && source.remote.ip == token.core.remote.ip && policy.side(source) != Side::Access;
+        if !token.from_core && !from_core {
+            return Handled::Dropped(DropReason::WrongSide);
+        }
+        if token.rank != Rank::Emergency && headers.check(message).is_err() {
+            return Handled::Dropped(DropReason::Malformed);
+        }
+        if via.oc && let Some(peer) = policy.peer(token.core.remote) {
+            shared.overload.hear(peer, &via, now);
+        }
+
+        let method = headers.cseq.map_or(Method::Other, |cseq| Method::of(cseq.method));
+        let is_ours = message.list(Name::Via).nth(1).is_none();
+        let may_be_supervised = matches!(token.rank, Rank::Emergency | Rank::Test) && !token.from_core && method != Method::Cancel;
+        if (is_ours || may_be_supervised)
+            && let Some(transaction) = hop::transaction_of(via.branch)
+            && !self.supervise(message, code, hop::Hop { token, call, transaction }, is_ours)
+        {
+            return Handled::Dropped(DropReason::Absorbed);
+        }
+
+        self.write_response(message, &Border::new(message, !from_core, !token.from_core, false));
+        if token.registration != register::QUERY && method == Method::Register && code / 100 == 2 && self.hold_back(token) {
+            return Handled::Forwarded { core_is_busy: false };
+        }
+        let target = if token.from_core { token.core } else { token.access };
+        match self.egress.send(target, self.out, token.urgency()) {
+            Ok(()) => Handled::Forwarded { core_is_busy: code == 503 && token.rank == Rank::Ordinary && !token.from_core },
+            Err(reason) => Handled::Dropped(reason),
+        }
+    }
+
+    /// Shows the control thread a response that concerns it, and says whether the caller is to see it too.
+    fn supervise(&self, message: &Message<'_>, code: u16, hop: hop::Hop, is_ours: bool) -> bool {
+        let Context { shared, policy, now, .. } = *self.cx;
+        let hop::Hop { token, call, transaction } = hop;
+        let tell = |relayed| self.note(Note::Response { transaction, token, relayed }, &[message.bytes()]);
+        if is_ours {
+            tell(false);
+            return false;
+        }
+        let Some(attempt) = shared.attempt(transaction, now) else { return true };
+        let (is_live, is_owned) = (attempt.number == token.attempt, attempt.supervised && shared.control_is_alive(now));
+        let relayed = match code {
+            // The caller may be talking to that PSAP, whichever attempt it was (RFC 3261 §16.7 step 5).
+            200..=299 => true,
+            100 => is_live && !is_owned,
+            _ => is_live && !(is_owned && calls_for_failover(code)),
+        };
+        if code / 100 == 2 && let Some(peer) = policy.peer(token.core.remote) {
+            shared.set_ecscf(call, peer, now, ANSWERED_SECONDS);
+        }
+        let told = attempt.supervised && tell(relayed);
+        relayed || is_live && !told
+    }
+
+    fn write_response(&mut self, message: &Message<'_>, border: &Border) {
+        let edited = border.names().with(Name::Via).with(Name::Broken);
+        let mut splice = Splice::new(message.before_body(), self.out);
+        let mut vias = 0;
+        for header in message.headers().filter(|header| edited.has(header.known())) {
+            let next = match (header.known(), vias) {
+                (Name::Via, 0) => {
+                    let others = Via::split(header.value()).map_or(&[][..], |(_, others)| others);
+                    let up_to_others = &header.value()[..header.value().len() - others.len()];
+                    splice.cut(if others.is_empty() { header.line() } else { up_to_others });
+                    vias = 1 + usize::from(!others.is_empty());
+                    others
+                }
+                (Name::Via, 1) => {
+                    vias = 2;
+                    header.value()
+                }
+                (Name::Via, _) => continue,
+                _ => {
+                    border.filter(&mut splice, header);
+                    continue;
+                }
+            };
+            if let Some((next, _)) = Via::split(next) {
+                offer_overload_control(&mut splice, &next, &self.cx.shared.overload);
+            }
+        }
+        splice.finish().put(message.body());
+    }
+
+    /// Gives the 200 of a REGISTER to the control thread, and says whether that will send it. The INVITE may
+    /// follow at once, so the binding must be there first.
+    fn hold_back(&self, token: Token) -> bool {
+        let Context { shared, counters, now, .. } = *self.cx;
+        let sent = !shared.control_is_alive(now);
+        let posted = shared.registrations[token.urgency() as usize].post(Registered { token, sent }, &[self.out]);
+        counters.control_overflow.add(u64::from(!posted));
+        posted && !sent
+    }
+}
+
+/// Sends the 200s that wait for a control thread which has stalled. It still learns of them later.
+pub fn release_registrations(cx: &Context<'_>, egress: &mut impl Egress) {
+    for mailbox in &cx.shared.registrations {
+        for _ in 0..mailbox.len() {
+            mailbox.take(|Registered { token, sent }, bytes| {
+                if !sent && let Err(reason) = egress.send(token.access, bytes, token.urgency()) {
+                    cx.counters.count_drop(reason);
+                }
+                cx.counters.control_overflow.add(u64::from(!mailbox.post(Registered { token, sent: true }, &[bytes])));
+            });
+        }
+    }
+}

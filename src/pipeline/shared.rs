@@ -1,0 +1,152 @@
+//! All that the workers and the control thread have in common. Workers take no lock here.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use arc_swap::{ArcSwap, Guard};
+
+use super::attempt::{Attempt, Note, Registered};
+use super::bindings::Bindings;
+use super::ledger::Ledger;
+use super::mailbox::Mailbox;
+use super::overload::Overload;
+use super::policy::{Peer, Policy};
+use super::queue::Gates;
+use super::{Flow, Keys, Urgency, triage};
+use crate::config::Config;
+use crate::net::Endpoint;
+use crate::time::Time;
+
+/// After this long without a heartbeat, workers stop counting on the control thread.
+pub const STALLED_AFTER: Duration = Duration::from_millis(250);
+/// 64 × T1, the life of a transaction (RFC 3261 §17.1.1.2).
+pub const TRANSACTION_SECONDS: u32 = 32;
+/// The emergency registrations that have room however many normal ones there are.
+pub const EMERGENCY_REGISTRATIONS: usize = 1 << 16;
+
+pub struct Shared {
+    pub keys: Keys,
+    pub gates: Gates,
+    pub overload: Overload,
+
+    /// Flows with a normal registration. Triage reads this, since `bindings` takes several cache misses.
+    pub registered: Ledger,
+    /// Flows and users with an emergency registration.
+    pub emergency_registered: Ledger,
+    pub bindings: Bindings,
+    /// Flows and users that have just called for help.
+    pub callbacks: Ledger,
+    /// The next hop of each ordinary Call-ID that was let in.
+    pub admitted: Ledger,
+    /// The E-CSCF of each emergency Call-ID.
+    pub emergency_calls: Ledger,
+    /// An [`Attempt`] for each emergency transaction.
+    pub attempts: Ledger,
+
+    /// To the control thread.
+    pub notes: Mailbox<Note>,
+    /// To the control thread, by [`Urgency`].
+    pub registrations: [Mailbox<Registered>; 2],
+    /// From the control thread, for any worker to send.
+    pub outbox: Mailbox<(Flow, Urgency)>,
+
+    policy: ArcSwap<Policy>,
+    /// Earlier snapshots, kept so that no worker is the one to free them.
+    retired: Mutex<Vec<Arc<Policy>>>,
+    heartbeat: AtomicU64,
+    down: [AtomicBool; 256],
+}
+
+impl Shared {
+    pub fn new(config: &Config, keys: Keys) -> Arc<Self> {
+        // A ledger that is a quarter full loses one entry in 4,000 to a crowded bucket.
+        let roomy = |entries: usize| Ledger::new(4 * entries);
+        let shared = Self {
+            keys,
+            gates: Gates::default(),
+            overload: Overload::default(),
+            registered: roomy(config.sip.max_registrations),
+            emergency_registered: roomy(2 * EMERGENCY_REGISTRATIONS),
+            bindings: Bindings::new(config.sip.max_registrations + EMERGENCY_REGISTRATIONS),
+            callbacks: roomy(1 << 15),
+            admitted: roomy(1 << 18),
+            emergency_calls: roomy(1 << 16),
+            attempts: roomy(1 << 17),
+            notes: Mailbox::new(2048),
+            registrations: [Mailbox::new(256), Mailbox::new(1024)],
+            outbox: Mailbox::new(1024),
+            policy: ArcSwap::from_pointee(Policy::new(config, None)),
+            retired: Mutex::default(),
+            heartbeat: AtomicU64::new(0),
+            down: std::array::from_fn(|_| AtomicBool::new(false)),
+        };
+        shared.set_rates(config);
+        Arc::new(shared)
+    }
+
+    /// Takes effect at each worker's next turn.
+    pub fn reload(&self, config: &Config) {
+        let mut retired = self.retired.lock().unwrap_or_else(PoisonError::into_inner);
+        retired.retain(|policy| Arc::strong_count(policy) > 1);
+        self.set_rates(config);
+        retired.push(self.policy.swap(Arc::new(Policy::new(config, Some(&self.policy())))));
+    }
+
+    fn set_rates(&self, config: &Config) {
+        self.gates.set_core_rate(config.core.max_rate.map(f64::from));
+        self.gates.set_emergency_rate(config.emergency.max_rate.map(f64::from));
+    }
+
+    pub fn policy(&self) -> Guard<Arc<Policy>> {
+        self.policy.load()
+    }
+
+    /// Whether the first fragment of a datagram shows a sign of an emergency.
+    pub fn looks_urgent(&self, payload: &[u8]) -> bool {
+        triage::looks_urgent(&self.policy(), payload)
+    }
+
+    /// Tells the control thread of an ICMP error about a packet of ours.
+    pub fn report_unreachable(&self, endpoint: Endpoint) {
+        // Anyone can send these, so they get no more than a corner of the ring.
+        if self.policy().peer(endpoint).is_some() && self.notes.fill() < 0.25 {
+            let _ = self.notes.post(Note::Unreachable(endpoint), &[]);
+        }
+    }
+
+    pub fn beat(&self, now: Time) {
+        self.heartbeat.store(now.nanos(), Relaxed);
+    }
+
+    pub fn control_is_alive(&self, now: Time) -> bool {
+        now - Time::from_nanos(self.heartbeat.load(Relaxed)) < STALLED_AFTER
+    }
+
+    pub fn is_down(&self, peer: Peer) -> bool {
+        self.down[usize::from(peer.0)].load(Relaxed)
+    }
+
+    pub fn set_down(&self, peer: Peer, down: bool) {
+        self.down[usize::from(peer.0)].store(down, Relaxed);
+    }
+
+    pub fn attempt(&self, transaction: u64, now: Time) -> Option<Attempt> {
+        self.attempts.get(transaction, now).map(Attempt::unpack)
+    }
+
+    pub fn set_attempt(&self, transaction: u64, attempt: Attempt, now: Time, seconds: u32) {
+        self.attempts.put(transaction, attempt.pack(), now, seconds);
+    }
+
+    /// Leaves a transaction to the workers alone.
+    pub fn release_attempt(&self, transaction: u64, now: Time) {
+        if let Some(attempt) = self.attempt(transaction, now) {
+            self.set_attempt(transaction, Attempt { supervised: false, ..attempt }, now, TRANSACTION_SECONDS);
+        }
+    }
+
+    pub fn set_ecscf(&self, call: u64, ecscf: Peer, now: Time, seconds: u32) {
+        self.emergency_calls.put(call, ecscf.0.into(), now, seconds);
+    }
+}
