@@ -32,7 +32,12 @@ pub struct Worker<P> {
 
 impl<P: Port> Worker<P> {
     pub fn new(shared: Arc<Shared>, counters: Arc<Counters>, stopwatch: Stopwatch, port: P) -> Self {
-        Self { pipeline: Pipeline::new(shared, Arc::clone(&counters), stopwatch), port, counters, credit: [0.0; 2] }
+        Self {
+            pipeline: Pipeline::new(shared, Arc::clone(&counters), stopwatch),
+            port,
+            counters,
+            credit: [0.0; 2],
+        }
     }
 
     /// Works until `stop` is set, and then sends what it has let in.
@@ -51,7 +56,9 @@ impl<P: Port> Worker<P> {
             }
         }
         let deadline = clock.now() + DRAIN_FOR;
-        while self.forward(&clock, clock.now(), Load::Idle, Duration::ZERO).is_some() || !self.pipeline.is_empty() {
+        while self.forward(&clock, clock.now(), Load::Idle, Duration::ZERO).is_some()
+            || !self.pipeline.is_empty()
+        {
             if clock.now() > deadline {
                 break;
             }
@@ -65,14 +72,21 @@ impl<P: Port> Worker<P> {
         self.pipeline.begin_turn(start, &mut self.port);
         let load = self.port.receive(start, |burst| self.pipeline.triage(start, burst));
         let triaged = if load == Load::Idle { start } else { clock.now() };
-        let end = self.forward(clock, triaged, load, triaged - start).or((load != Load::Idle).then_some(triaged));
+        let end =
+            self.forward(clock, triaged, load, triaged - start).or((load != Load::Idle).then_some(triaged));
         self.port.flush();
         self.counters.busy_nanos.add(end.map_or(0, |end| end.nanos().saturating_sub(start.nanos())));
         end
     }
 
     /// Serves the rings after a burst that took `receiving`. Gives the time at the end, if there was any work.
-    fn forward(&mut self, clock: &impl Clock, mut now: Time, load: Load, receiving: Duration) -> Option<Time> {
+    fn forward(
+        &mut self,
+        clock: &impl Clock,
+        mut now: Time,
+        load: Load,
+        receiving: Duration,
+    ) -> Option<Time> {
         let ordinary_share = self.pipeline.policy().config.workers.ordinary_share;
         let mut worked = false;
         for (urgency, share, batch) in [
@@ -82,7 +96,9 @@ impl<P: Port> Worker<P> {
             let credit = &mut self.credit[urgency as usize];
             *credit = match load {
                 _ if share >= 1.0 => f64::INFINITY,
-                Load::Backlog => (*credit + receiving.as_nanos() as f64 * share / (1.0 - share)).min(MOST_CREDIT_NANOS),
+                Load::Backlog => {
+                    (*credit + receiving.as_nanos() as f64 * share / (1.0 - share)).min(MOST_CREDIT_NANOS)
+                }
                 // With nothing else to do there is always time for a batch.
                 Load::Drained | Load::Idle => credit.clamp(1.0, MOST_CREDIT_NANOS),
             };

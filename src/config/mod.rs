@@ -8,6 +8,7 @@ mod dial_plan;
 pub mod host;
 mod key;
 mod load;
+mod pcscf;
 mod problem;
 mod reload;
 mod rules;
@@ -23,6 +24,7 @@ pub use reload::{needs_restart, take_over};
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use ipnet::IpNet;
 
@@ -38,6 +40,8 @@ pub struct Config {
     pub sip: Sip,
     pub core: Core,
     pub emergency: Emergency,
+    pub pcscf: Pcscf,
+    pub records: Records,
     pub admin: Option<Admin>,
     /// What is allowed but may be a mistake, ready to print.
     pub warnings: Vec<String>,
@@ -92,6 +96,10 @@ pub struct Sip {
     pub node: u8,
     /// How many registered flows the table holds.
     pub max_registrations: usize,
+    /// Host names that mean this edge in a Route or a Request-URI.
+    pub names: Vec<String>,
+    /// Between two OPTIONS to each E-CSCF and next hop.
+    pub probe_interval: Option<Duration>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -113,6 +121,58 @@ pub struct Emergency {
     pub access_networks: Vec<IpNet>,
     /// Whose test calls get emergency priority.
     pub probes: Vec<IpNet>,
+    pub registration: Registration,
+    /// Take an identity with `sos.` before its domain for an emergency one, as Release 7 did.
+    pub legacy_identity: bool,
+    /// The Resource-Priority that emergency requests get; empty for none.
+    pub resource_priority: String,
+    /// The seconds after an emergency call in which a call to its caller is a callback.
+    pub callback_time: u32,
+    /// The first that applies to a call decides.
+    pub rules: Vec<Rule>,
+}
+
+/// Who must make an emergency registration, though normally registered (TS 23.167 §7.3).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Registration {
+    Optional,
+    Roamers,
+    Always,
+}
+
+/// Chooses the E-CSCFs for some calls, or switches them off. An empty list of conditions always holds.
+#[derive(Clone, Debug)]
+pub struct Rule {
+    pub services: Vec<String>,
+    pub networks: Vec<IpNet>,
+    pub access_types: Vec<String>,
+    pub cells: Vec<String>,
+    pub ecscf: Vec<SocketAddr>,
+    pub off: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Pcscf {
+    /// This network's name in P-Visited-Network-ID and `orig-ioi`.
+    pub network: Option<String>,
+    /// Users of other domains are roamers. With none, nobody is.
+    pub home_domains: Vec<String>,
+    pub unregistered: Unregistered,
+    /// The P-Access-Network-Info that the network provides for each prefix.
+    pub access_info: Vec<(IpNet, String)>,
+}
+
+/// What becomes of an ordinary request from a source that is not registered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unregistered {
+    Forward,
+    Reject,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Records {
+    /// For all files together.
+    pub megabytes: u64,
 }
 
 /// What becomes of a dialled emergency number without an sos URN (TS 23.167 §7.1.2).

@@ -7,6 +7,8 @@ use super::{Config, Device, Driver, Port, Side};
 
 /// A token names its listener in one byte.
 const MOST_LISTENERS: usize = 256;
+/// The shared tables name a peer in one byte, and must still know those from before a reload.
+const MOST_HOPS: usize = 64;
 /// With more, net_tap of DPDK 22.11 writes past an array on its stack (`tap_mp_req_on_rxtx`).
 const MOST_TAP_QUEUES: usize = 4;
 /// RFC 8200 §5.
@@ -29,6 +31,9 @@ pub fn check(config: &Config, warnings: &mut Vec<Problem>) -> Result<()> {
     for (key, hops) in
         [("emergency.ecscf", &config.emergency.ecscf), ("core.next_hops", &config.core.next_hops)]
     {
+        if hops.len() > MOST_HOPS {
+            return Err(Problem::at(key, format!("there can be at most {MOST_HOPS}")));
+        }
         for (index, hop) in hops.iter().enumerate() {
             reachable(config, format!("{key}[{index}]"), *hop, warnings)?;
         }

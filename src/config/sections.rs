@@ -2,13 +2,14 @@
 
 use std::net::IpAddr;
 use std::path::Path;
+use std::time::Duration;
 
 use ipnet::IpNet;
 
 use super::key::Key;
 use super::problem::{Problem, Result};
 use super::{Admin, Anonymous, Config, Core, Device, Driver, Emergency, Port, Side, Sip, Unmarked, Workers};
-use super::{dial_plan, values};
+use super::{Records, Registration, dial_plan, pcscf, values};
 use crate::net::Mac;
 
 /// DPDK has 128 lcores, and the main thread and others need some.
@@ -18,8 +19,20 @@ const HIGHEST_CORE: usize = 1023;
 const LONGEST_INTERFACE_NAME: usize = 15;
 
 pub fn config(root: &Key, base_dir: &Path, warnings: &mut Vec<Problem>) -> Result<Config> {
-    let [state_dir, ports, workers_, sip_, core_, emergency_, admin_, ecscf, lrf] =
-        root.table(["state_dir", "port", "workers", "sip", "core", "emergency", "admin", "ecscf", "lrf"])?;
+    let [state_dir, ports, workers_, sip_, core_, emergency_, pcscf_, records_, admin_, ecscf, lrf] = root
+        .table([
+            "state_dir",
+            "port",
+            "workers",
+            "sip",
+            "core",
+            "emergency",
+            "pcscf",
+            "records",
+            "admin",
+            "ecscf",
+            "lrf",
+        ])?;
 
     let absent_roles = [(ecscf, "E-CSCF"), (lrf, "LRF")].into_iter().filter(|(key, _)| key.is_present());
     for (key, role) in absent_roles {
@@ -41,6 +54,8 @@ pub fn config(root: &Key, base_dir: &Path, warnings: &mut Vec<Problem>) -> Resul
         sip: sip(&sip_)?,
         core: core(&core_)?,
         emergency: emergency(&emergency_, warnings)?,
+        pcscf: pcscf::pcscf(&pcscf_)?,
+        records: records(&records_)?,
         admin: admin(&admin_)?,
         warnings: Vec::new(),
     })
@@ -146,11 +161,15 @@ fn workers(table: &Key) -> Result<Workers> {
 }
 
 fn sip(table: &Key) -> Result<Sip> {
-    let [port, node, max_registrations] = table.table(["port", "node", "max_registrations"])?;
+    let [port, node, max_registrations, names, probe_interval] =
+        table.table(["port", "node", "max_registrations", "names", "probe_interval"])?;
+    let probe_interval = probe_interval.or(5, |key| key.integer(0..=3600))?;
     Ok(Sip {
         port: port.or(values::SIP_PORT, values::port_number)?,
         node: node.or(0, |key| key.integer(0..=u8::MAX))?,
         max_registrations: max_registrations.or(1 << 20, |key| key.integer(1..=1 << 26))?,
+        names: names.set(pcscf::domain)?,
+        probe_interval: (probe_interval > 0).then(|| Duration::from_secs(probe_interval)),
     })
 }
 
@@ -164,13 +183,31 @@ fn core(table: &Key) -> Result<Core> {
 }
 
 fn emergency(table: &Key, warnings: &mut Vec<Problem>) -> Result<Emergency> {
-    let [ecscf, max_rate, unmarked, anonymous, access_networks, probes, plan @ ..] = table.table([
+    let [
+        ecscf,
+        max_rate,
+        unmarked,
+        anonymous,
+        access_networks,
+        probes,
+        registration,
+        legacy_identity,
+        resource_priority,
+        callback_time,
+        rules,
+        plan @ ..,
+    ] = table.table([
         "ecscf",
         "max_rate",
         "unmarked",
         "anonymous",
         "access_networks",
         "probes",
+        "registration",
+        "legacy_identity",
+        "resource_priority",
+        "callback_time",
+        "rule",
         "country",
         "numbers",
         "roaming_numbers",
@@ -181,8 +218,21 @@ fn emergency(table: &Key, warnings: &mut Vec<Problem>) -> Result<Emergency> {
     ])?;
     let for_unmarked = [("forward", Unmarked::Forward), ("redirect", Unmarked::Redirect)];
     let for_anonymous = [("allow", Anonymous::Allow), ("reject", Anonymous::Reject)];
+    let for_registration = [
+        ("optional", Registration::Optional),
+        ("roamers", Registration::Roamers),
+        ("always", Registration::Always),
+    ];
+    let levels = ["esnet.0", "esnet.1", "esnet.2", "esnet.3", "esnet.4"].map(|level| (level, level));
+    let levels = [&levels[..], &[("none", "")]].concat();
+    let ecscfs = ecscf.set(values::hop)?;
     let emergency = Emergency {
-        ecscf: ecscf.set(values::hop)?,
+        registration: registration.or(Registration::Roamers, |key| key.choice(&for_registration))?,
+        legacy_identity: legacy_identity.or(false, Key::boolean)?,
+        resource_priority: resource_priority.or("esnet.1", |key| key.choice(&levels))?.into(),
+        callback_time: callback_time.or(1800, |key| key.integer(0..=86_400))?,
+        rules: rules.list(|key| pcscf::rule(key, &ecscfs))?,
+        ecscf: ecscfs,
         max_rate: max_rate.optional(values::rate)?,
         plan: dial_plan::read(plan, warnings)?,
         unmarked: unmarked.or(Unmarked::Forward, |key| key.choice(&for_unmarked))?,
@@ -196,6 +246,11 @@ fn emergency(table: &Key, warnings: &mut Vec<Problem>) -> Result<Emergency> {
         );
     }
     Ok(emergency)
+}
+
+fn records(table: &Key) -> Result<Records> {
+    let [megabytes] = table.table(["megabytes"])?;
+    Ok(Records { megabytes: megabytes.or(1024, |key| key.integer(1..=1 << 20))? })
 }
 
 fn admin(table: &Key) -> Result<Option<Admin>> {

@@ -44,11 +44,24 @@ pub struct Call {
 }
 
 impl Call {
-    pub fn start(post: &Post<'_>, sent: Sent, request: &[u8], method: Method, record: Record) -> Option<Self> {
+    pub fn start(
+        post: &Post<'_>,
+        sent: Sent,
+        request: &[u8],
+        method: Method,
+        record: Record,
+    ) -> Option<Self> {
         let peer = post.cx.policy.peer(sent.token.core.remote)?;
         let hop = Hop { token: sent.token, call: sent.call, transaction: sent.transaction };
         let legs = vec![Leg::new(peer, hop, request.to_vec(), post.cx.now)];
-        let mut call = Self { state: State::Trying { deadline: sent.at }, sent, request: request.to_vec(), method, legs, record };
+        let mut call = Self {
+            state: State::Trying { deadline: sent.at },
+            sent,
+            request: request.to_vec(),
+            method,
+            legs,
+            record,
+        };
         call.state = State::Trying { deadline: call.deadline(post) };
         call.on_repeat(post);
         Some(call)
@@ -67,7 +80,11 @@ impl Call {
     pub fn due(&self, linger: Duration) -> Option<Time> {
         let own = match &self.state {
             State::Trying { deadline } | State::Cancelled { deadline } => *deadline,
-            State::Completed { own: None, .. } if self.legs.len() == 1 && self.legs[0].state == leg::State::Completed => return None,
+            State::Completed { own: None, .. }
+                if self.legs.len() == 1 && self.legs[0].state == leg::State::Completed =>
+            {
+                return None;
+            }
             State::Completed { own, since } => own.as_ref().and_then(Repeat::due).unwrap_or(*since + linger),
         };
         self.legs.iter().filter_map(Leg::due).chain([own]).min()
@@ -102,7 +119,9 @@ impl Call {
 
     /// The live E-CSCF is gone. Anyone can forge an ICMP error, so unless that is `sure` a ringing call stays.
     pub fn on_lost(&mut self, post: &Post<'_>, sure: bool) {
-        if matches!(self.state, State::Trying { .. }) && (sure || !self.has_been_taken_on() && self.next_peer(post).is_some()) {
+        if matches!(self.state, State::Trying { .. })
+            && (sure || !self.has_been_taken_on() && self.next_peer(post).is_some())
+        {
             self.fail_over(post, "unreachable");
         }
     }
@@ -110,9 +129,13 @@ impl Call {
     pub fn on_repeat(&self, post: &Post<'_>) {
         match &self.state {
             State::Trying { .. } | State::Cancelled { .. } if self.method == Method::Invite => {
-                self.reply(post, |reply, out| _ = reply.start(100, "Trying", out).put("Content-Length: 0\r\n\r\n"));
+                self.reply(post, |reply, out| {
+                    _ = reply.start(100, "Trying", out).put("Content-Length: 0\r\n\r\n")
+                });
             }
-            State::Completed { own: Some(own), .. } => post.send(self.sent.token.access, Urgency::Emergency, &own.bytes),
+            State::Completed { own: Some(own), .. } => {
+                post.send(self.sent.token.access, Urgency::Emergency, &own.bytes)
+            }
             State::Trying { .. } | State::Cancelled { .. } | State::Completed { own: None, .. } => {}
         }
     }
@@ -125,21 +148,44 @@ impl Call {
 
     /// The worker has passed the CANCEL to the live E-CSCF, if there is one.
     pub fn on_cancel(&mut self, post: &Post<'_>, cancel: &Message<'_>) {
-        let is_over = post.cx.shared.attempt(self.sent.transaction, post.cx.now).is_some_and(|live| live.number == Attempt::OVER);
+        let is_over = post
+            .cx
+            .shared
+            .attempt(self.sent.transaction, post.cx.now)
+            .is_some_and(|live| live.number == Attempt::OVER);
         let is_trying = matches!(self.state, State::Trying { .. });
         if is_over || is_trying && !self.has_been_taken_on() {
             let (access, mut out) = (self.sent.token.access, Vec::new());
-            let reply = Reply { cx: post.cx, message: cancel, transaction: self.sent.transaction, source: Some(access) };
-            post.send(access, Urgency::Emergency, reply.start(200, "OK", &mut out).put("Content-Length: 0\r\n\r\n"));
+            let reply = Reply {
+                cx: post.cx,
+                message: cancel,
+                transaction: self.sent.transaction,
+                source: Some(access),
+            };
+            post.send(
+                access,
+                Urgency::Emergency,
+                reply.start(200, "OK", &mut out).put("Content-Length: 0\r\n\r\n"),
+            );
         }
         match is_trying {
-            true if self.has_been_taken_on() => self.state = State::Cancelled { deadline: post.cx.now + CANCEL_WITHIN },
+            true if self.has_been_taken_on() => {
+                self.state = State::Cancelled { deadline: post.cx.now + CANCEL_WITHIN }
+            }
             true => self.terminate(post),
             false => {}
         }
     }
 
-    pub fn on_response(&mut self, post: &Post<'_>, token: Token, code: u16, response: &Message<'_>, answers: Method, relayed: bool) {
+    pub fn on_response(
+        &mut self,
+        post: &Post<'_>,
+        token: Token,
+        code: u16,
+        response: &Message<'_>,
+        answers: Method,
+        relayed: bool,
+    ) {
         let number = usize::from(token.attempt);
         let is_live = self.live().is_some() && number + 1 == self.legs.len();
         let Some(leg) = self.legs.get_mut(number) else { return };
@@ -151,9 +197,18 @@ impl Call {
         let live = Attempt { peer, number: token.attempt, supervised: true };
         match (code, &self.state) {
             (..200, State::Trying { .. }) if is_live && was_calling => {
-                let wait = if self.method == Method::Invite { RINGS_FOR } else { Duration::from_secs(TRANSACTION_SECONDS.into()) };
+                let wait = if self.method == Method::Invite {
+                    RINGS_FOR
+                } else {
+                    Duration::from_secs(TRANSACTION_SECONDS.into())
+                };
                 self.state = State::Trying { deadline: post.cx.now + wait };
-                post.cx.shared.set_attempt(self.sent.transaction, live, post.cx.now, wait.as_secs() as u32 + 1);
+                post.cx.shared.set_attempt(
+                    self.sent.transaction,
+                    live,
+                    post.cx.now,
+                    wait.as_secs() as u32 + 1,
+                );
             }
             (..200, _) | (_, State::Completed { .. }) => {}
             (200.., _) if relayed => {
@@ -228,7 +283,12 @@ impl Call {
         hop.to_ecscf(cx, self.method.may_start_dialog(), &mut request);
         request.put(&self.request[self.sent.hop_headers.end..]);
 
-        cx.shared.set_attempt(hop.transaction, Attempt { peer, number: token.attempt, supervised: true }, cx.now, TRANSACTION_SECONDS);
+        cx.shared.set_attempt(
+            hop.transaction,
+            Attempt { peer, number: token.attempt, supervised: true },
+            cx.now,
+            TRANSACTION_SECONDS,
+        );
         cx.shared.set_ecscf(hop.call, peer, cx.now, TRANSACTION_SECONDS);
         post.send(core, Urgency::Emergency, &request);
         post.status.failovers.add(1);
@@ -248,7 +308,9 @@ impl Call {
         post.cx.shared.set_attempt(self.sent.transaction, over, post.cx.now, TRANSACTION_SECONDS);
         let bytes = self.reply(post, |reply, out| {
             let refusal = match (outcome, reply.message.start_line()) {
-                (Outcome::Failed, StartLine::Request { uri, .. }) => Refusal::Redirect { urn: uri, reason: "", register: false },
+                (Outcome::Failed, StartLine::Request { uri, .. }) => {
+                    Refusal::Redirect { urn: uri, reason: "", register: false }
+                }
                 _ => Refusal::Terminated,
             };
             reply.refuse(refusal, self.sent.token.access, out);
@@ -270,7 +332,10 @@ impl Call {
     fn reply(&self, post: &Post<'_>, write: impl FnOnce(&Reply<'_>, &mut Vec<u8>)) -> Vec<u8> {
         let (mut parser, mut out) = (Parser::new(), Vec::new());
         if let Ok(message) = &parser.parse(&self.request) {
-            write(&Reply { cx: post.cx, message, transaction: self.sent.transaction, source: None }, &mut out);
+            write(
+                &Reply { cx: post.cx, message, transaction: self.sent.transaction, source: None },
+                &mut out,
+            );
             post.send(self.sent.token.access, Urgency::Emergency, &out);
         }
         out

@@ -46,7 +46,11 @@ impl Health {
             Note::Response { token, .. } => token.core.remote,
             _ => return,
         };
-        let Some((peer, watch)) = policy.peer(endpoint).and_then(|peer| Some((peer, self.peers.get_mut(&peer.0)?))) else { return };
+        let Some((peer, watch)) =
+            policy.peer(endpoint).and_then(|peer| Some((peer, self.peers.get_mut(&peer.0)?)))
+        else {
+            return;
+        };
         let mut parser = Parser::new();
         let Ok(response) = parser.parse(bytes) else {
             watch.is_telling = true;
@@ -71,12 +75,26 @@ impl Health {
             return lost;
         }
         self.next_tick = now + TICK;
-        let configured = || policy.ecscfs.iter().chain(&policy.next_hops).filter_map(|peer| Some((*peer, policy.endpoint(*peer)?)));
-        self.peers.retain(|number, watch| configured().any(|current| current == (Peer(*number), watch.endpoint)));
+        let configured = || {
+            policy
+                .ecscfs
+                .iter()
+                .chain(&policy.next_hops)
+                .filter_map(|peer| Some((*peer, policy.endpoint(*peer)?)))
+        };
+        self.peers
+            .retain(|number, watch| configured().any(|current| current == (Peer(*number), watch.endpoint)));
         for (peer, endpoint) in configured() {
             let watch = self.peers.entry(peer.0).or_insert_with(|| {
                 shared.set_down(peer, false);
-                Watch { endpoint, last_heard: now, last_asked: now, unanswered_since: None, is_telling: false, down_since: None }
+                Watch {
+                    endpoint,
+                    last_heard: now,
+                    last_asked: now,
+                    unanswered_since: None,
+                    is_telling: false,
+                    down_since: None,
+                }
             });
             if watch.unanswered_since.take_if(|since| now - *since >= SILENT_FOR).is_some() {
                 shared.set_down(peer, true);
@@ -92,7 +110,9 @@ impl Health {
             let is_due = match watch.unanswered_since {
                 Some(_) => now - watch.last_asked >= REPEAT_AFTER,
                 None if watch.down_since.is_some() => now - watch.last_asked >= WATCH_EVERY,
-                None if watch.is_telling && has_calls(peer) => now - watch.last_heard.max(watch.last_asked) >= WATCH_EVERY,
+                None if watch.is_telling && has_calls(peer) => {
+                    now - watch.last_heard.max(watch.last_asked) >= WATCH_EVERY
+                }
                 None => now - watch.last_asked >= interval,
             };
             if is_due {
@@ -109,7 +129,9 @@ impl Health {
 impl Watch {
     fn log_change(&mut self, is_down: bool, now: Time) {
         match (self.down_since, is_down) {
-            (None, true) => tracing::warn!("{} is down; it gets calls only if no other will do", self.endpoint),
+            (None, true) => {
+                tracing::warn!("{} is down; it gets calls only if no other will do", self.endpoint)
+            }
             (Some(_), false) => tracing::info!("{} is up", self.endpoint),
             (None, false) | (Some(_), true) => return,
         }
@@ -121,10 +143,12 @@ fn probe(post: &Post<'_>, endpoint: Endpoint, number: u32) {
     let cx = &post.cx;
     let Some(core) = cx.policy.toward(endpoint, Side::Core, Flow::default()) else { return };
     let keys = &cx.shared.keys;
-    let transaction = keys.digest(format!("{:?} {number} {}", post.wall, cx.policy.config.sip.node).as_bytes());
+    let transaction =
+        keys.digest(format!("{:?} {number} {}", post.wall, cx.policy.config.sip.node).as_bytes());
     let call_id = crate::sip::hex(transaction);
     // With this rank a flood cannot make a peer look silent.
-    let token = Token { rank: Rank::Emergency, core, ..Token::path(cx.policy.config.sip.node, Flow::default()) };
+    let token =
+        Token { rank: Rank::Emergency, core, ..Token::path(cx.policy.config.sip.node, Flow::default()) };
     let (out, local) = (&mut Vec::new(), cx.policy.local(core));
     out.put(format!("OPTIONS sip:{endpoint} SIP/2.0\r\n"));
     Hop { token, call: keys.digest(&call_id), transaction }.via(cx, out);

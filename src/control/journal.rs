@@ -28,7 +28,9 @@ pub enum Event {
     /// It has its outcome, and is stored.
     Settled(Record),
     /// A BYE passed.
-    Ended { call: u64 },
+    Ended {
+        call: u64,
+    },
 }
 
 pub struct Journal {
@@ -45,7 +47,8 @@ impl Journal {
 
     pub fn start(config: &Config, status: Arc<Status>) -> Self {
         let (mut journal, events) = Self::detached(Arc::clone(&status));
-        let mut files = Files::new(config.state_dir.join("calls.jsonl"), (config.records.megabytes << 20) / FILES);
+        let mut files =
+            Files::new(config.state_dir.join("calls.jsonl"), (config.records.megabytes << 20) / FILES);
         let work = move || {
             while let Ok(first) = events.recv() {
                 let batch: Vec<Event> = [first].into_iter().chain(events.try_iter().take(BACKLOG)).collect();
@@ -55,7 +58,8 @@ impl Journal {
             }
         };
         let spawned = thread::Builder::new().name("records".into()).spawn(work);
-        journal.writer = spawned.inspect_err(|error| tracing::error!("calls will not be recorded: {error}")).ok();
+        journal.writer =
+            spawned.inspect_err(|error| tracing::error!("calls will not be recorded: {error}")).ok();
         journal
     }
 
@@ -71,7 +75,9 @@ impl Drop for Journal {
     fn drop(&mut self) {
         self.events = None;
         let deadline = std::time::Instant::now() + FINISH_WITHIN;
-        while self.writer.as_ref().is_some_and(|writer| !writer.is_finished()) && std::time::Instant::now() < deadline {
+        while self.writer.as_ref().is_some_and(|writer| !writer.is_finished())
+            && std::time::Instant::now() < deadline
+        {
             thread::sleep(Duration::from_millis(2));
         }
     }
@@ -82,10 +88,17 @@ fn log(event: &Event) {
     let (service, caller) = (record.service.escape_debug(), record.masked_caller());
     let ecscf = record.attempts.last().map_or("", |attempt| &attempt.ecscf);
     match (event, record.outcome) {
-        (Event::Started(_), _) => tracing::info!("emergency call for {service} from {caller} sent to {ecscf}"),
-        (_, Outcome::Failed) => tracing::error!("no E-CSCF took the emergency call for {service} from {caller}"),
+        (Event::Started(_), _) => {
+            tracing::info!("emergency call for {service} from {caller} sent to {ecscf}")
+        }
+        (_, Outcome::Failed) => {
+            tracing::error!("no E-CSCF took the emergency call for {service} from {caller}")
+        }
         (_, Outcome::Redirected) => {
-            tracing::warn!("emergency call for {service} from {caller} got 380: {}", record.reason.unwrap_or_default());
+            tracing::warn!(
+                "emergency call for {service} from {caller} got 380: {}",
+                record.reason.unwrap_or_default()
+            );
         }
         _ => {}
     }
@@ -105,7 +118,11 @@ impl Files {
     }
 
     fn store(&mut self, batch: &[Event], status: &Status) {
-        let records = || batch.iter().filter_map(|event| if let Event::Settled(record) = event { Some(record) } else { None });
+        let records = || {
+            batch
+                .iter()
+                .filter_map(|event| if let Event::Settled(record) = event { Some(record) } else { None })
+        };
         if records().next().is_none() {
             return;
         }
@@ -115,7 +132,10 @@ impl Files {
         if let Err(error) = &stored {
             status.records_unwritten.add(records().count() as u64);
             if !self.is_failing {
-                tracing::error!("cannot write {}: {error}; calls go on without their records", self.path.display());
+                tracing::error!(
+                    "cannot write {}: {error}; calls go on without their records",
+                    self.path.display()
+                );
             }
         }
         self.is_failing = stored.is_err();
@@ -150,7 +170,8 @@ impl Files {
     }
 
     fn rotate(&self) -> io::Result<()> {
-        let name = |age| if age == 0 { self.path.clone() } else { self.path.with_added_extension(format!("{age}")) };
+        let name =
+            |age| if age == 0 { self.path.clone() } else { self.path.with_added_extension(format!("{age}")) };
         let existing = (0..FILES - 1).rev().filter(|age| name(*age).exists());
         existing.into_iter().try_for_each(|age| fs::rename(name(age), name(age + 1)))
     }

@@ -91,7 +91,14 @@ impl Leg {
     }
 
     /// A failure that was not `relayed` is ours to acknowledge.
-    pub fn on_response(&mut self, post: &Post<'_>, request: &[u8], code: u16, response: &Message<'_>, relayed: bool) {
+    pub fn on_response(
+        &mut self,
+        post: &Post<'_>,
+        request: &[u8],
+        code: u16,
+        response: &Message<'_>,
+        relayed: bool,
+    ) {
         match (self.state, code) {
             (State::Calling, ..200) => {
                 self.state = State::Proceeding;
@@ -104,7 +111,10 @@ impl Leg {
             (State::Proceeding | State::Completed, ..200) => {}
             (State::Calling | State::Proceeding | State::Completed, 200..) => {
                 (self.state, self.repeat) = (State::Completed, None);
-                if code >= 300 && !relayed && let Some(ack) = self.sibling(post, request, "ACK", response.value(Name::To)) {
+                if code >= 300
+                    && !relayed
+                    && let Some(ack) = self.sibling(post, request, "ACK", response.value(Name::To))
+                {
                     post.send(self.hop.token.core, Urgency::Emergency, &ack);
                 }
             }
@@ -127,8 +137,14 @@ impl Leg {
         out.put(method).put(" ").put(uri).put(" SIP/2.0\r\n");
         self.hop.to_ecscf(&post.cx, false, &mut out);
         out.put("Max-Forwards: 70\r\nFrom: ").put(invite.value(Name::From)?);
-        out.put("\r\nTo: ").put(to.or(invite.value(Name::To))?).put("\r\nCall-ID: ").put(invite.value(Name::CallId)?);
-        out.put("\r\nCSeq: ").number(CSeq::parse(invite.value(Name::CSeq)?)?.number.into()).put(" ").put(method);
+        out.put("\r\nTo: ")
+            .put(to.or(invite.value(Name::To))?)
+            .put("\r\nCall-ID: ")
+            .put(invite.value(Name::CallId)?);
+        out.put("\r\nCSeq: ")
+            .number(CSeq::parse(invite.value(Name::CSeq)?)?.number.into())
+            .put(" ")
+            .put(method);
         out.put("\r\nContent-Length: 0\r\n\r\n");
         Some(out)
     }

@@ -98,7 +98,8 @@ impl Control {
 
     /// Reads its letters and runs its timers. Says whether more letters are waiting.
     pub fn step(&mut self, now: Time, wall: SystemTime) -> bool {
-        let Self { shared, status, journal, parser, registrar, supervisor, health, throttle, counters } = self;
+        let Self { shared, status, journal, parser, registrar, supervisor, health, throttle, counters } =
+            self;
         shared.beat(now);
         let policy = Arc::clone(&shared.policy());
         let post = &Post { cx: Context { shared, policy: &policy, counters, now }, wall, status, journal };
@@ -113,14 +114,16 @@ impl Control {
                     post.send(token.access, token.urgency(), bytes);
                 }
             };
-            busy |= std::iter::from_fn(|| mailbox.take(&mut learn)).take(MOST_LETTERS).count() == MOST_LETTERS;
+            busy |=
+                std::iter::from_fn(|| mailbox.take(&mut learn)).take(MOST_LETTERS).count() == MOST_LETTERS;
         }
         let mut read = |note: Note, bytes: &[u8]| {
             health.observe(post, &note, bytes);
             registrar.observe(post, &note);
             supervisor.read(post, note, bytes);
         };
-        let notes_wait = std::iter::from_fn(|| shared.notes.take(&mut read)).take(MOST_LETTERS).count() == MOST_LETTERS;
+        let notes_wait =
+            std::iter::from_fn(|| shared.notes.take(&mut read)).take(MOST_LETTERS).count() == MOST_LETTERS;
 
         // An unread response is no silence.
         if !notes_wait {

@@ -76,7 +76,14 @@ fn text(bytes: &[u8]) -> String {
 }
 
 impl Record {
-    pub fn new(post: &Post<'_>, at: Time, source: Flow, request: &Message<'_>, dialled: &[u8], service: &[u8]) -> Self {
+    pub fn new(
+        post: &Post<'_>,
+        at: Time,
+        source: Flow,
+        request: &Message<'_>,
+        dialled: &[u8],
+        service: &[u8],
+    ) -> Self {
         let call_id = request.value(Name::CallId).unwrap_or_default();
         let contact = request.list(Name::Contact).next().and_then(Address::parse);
         let instance = contact.and_then(|contact| contact.params.get("+sip.instance")).map(text);
@@ -86,7 +93,11 @@ impl Record {
             version: VERSION,
             time: humantime::format_rfc3339_millis(post.wall - (post.cx.now - at)).to_string(),
             node: post.cx.policy.config.sip.node,
-            method: if let StartLine::Request { method, .. } = request.start_line() { text(method) } else { String::new() },
+            method: if let StartLine::Request { method, .. } = request.start_line() {
+                text(method)
+            } else {
+                String::new()
+            },
             service: text(service),
             dialled: text(dialled),
             call_id: text(call_id),
@@ -112,7 +123,11 @@ impl Record {
     }
 
     pub fn open_attempt(&mut self, ecscf: Endpoint, after: Duration) {
-        self.attempts.push(Tried { ecscf: ecscf.to_string(), after_ms: after.as_millis() as u64, result: None });
+        self.attempts.push(Tried {
+            ecscf: ecscf.to_string(),
+            after_ms: after.as_millis() as u64,
+            result: None,
+        });
     }
 
     pub fn close_attempt(&mut self, number: usize, result: String) {

@@ -39,10 +39,12 @@ impl Registrar {
         let Some(to) = ok.value(Name::To).and_then(Address::parse) else { return };
         let (flow, user) = (token.access, identity::digest(&cx.shared.keys, to.uri));
         let contacts = || ok.list(Name::Contact).filter_map(Address::parse);
-        let own = contacts().find(|contact| register::of_contact(&cx.shared.keys, contact.uri) == token.registration);
+        let own = contacts()
+            .find(|contact| register::of_contact(&cx.shared.keys, contact.uri) == token.registration);
         // It is an emergency registration only if the registrar agrees (TS 24.229 §5.2.10.1).
         let is_legacy = cx.policy.config.emergency.legacy_identity && marks::has_legacy_identity(ok);
-        let emergency = token.rank == Rank::Emergency && (is_legacy || own.is_none_or(|own| marks::has_sos_uri(&own)));
+        let emergency =
+            token.rank == Rank::Emergency && (is_legacy || own.is_none_or(|own| marks::has_sos_uri(&own)));
         let seconds = match (token.registration, own) {
             (register::REMOVAL, _) => 0,
             (_, Some(own)) => register::expiry(ok, &own).unwrap_or(DEFAULT_EXPIRY),
@@ -68,14 +70,17 @@ impl Registrar {
             roamer: is_roamer(cx, to.uri),
             expires: cx.now + Duration::from_secs(seconds.into()),
         };
-        let capacity = if emergency { EMERGENCY_REGISTRATIONS } else { cx.policy.config.sip.max_registrations };
+        let capacity =
+            if emergency { EMERGENCY_REGISTRATIONS } else { cx.policy.config.sip.max_registrations };
         let has_room = self.counts[usize::from(emergency)] < capacity;
         self.change(post, flow, |bucket| {
             let before = bucket.len();
             bucket.retain(|other| (other.flow, other.user, other.emergency) != (flow, user, emergency));
             match seconds {
                 0 => {}
-                _ if bucket.len() < before || has_room && before < MOST_ON_A_FLOW => bucket.push(Arc::new(binding)),
+                _ if bucket.len() < before || has_room && before < MOST_ON_A_FLOW => {
+                    bucket.push(Arc::new(binding))
+                }
                 _ => post.status.registrations_refused.add(1),
             }
         });
@@ -85,7 +90,9 @@ impl Registrar {
     pub fn observe(&mut self, post: &Post<'_>, note: &Note) {
         let Context { shared, policy, now, .. } = post.cx;
         let (flow, user, known) = match note {
-            Note::Sent(sent) if sent.token.rank == Rank::Emergency => (sent.token.access, sent.user, sent.known),
+            Note::Sent(sent) if sent.token.rank == Rank::Emergency => {
+                (sent.token.access, sent.user, sent.known)
+            }
             Note::Ended { token, .. } if token.rank == Rank::Emergency => (token.access, None, false),
             _ => return,
         };
@@ -96,7 +103,8 @@ impl Registrar {
         if shared.emergency_registered.get(digest, now).is_some() {
             self.change(post, flow, |bucket| {
                 for binding in bucket.iter_mut().filter(|binding| binding.flow == flow && binding.emergency) {
-                    Arc::make_mut(binding).expires = binding.expires.max(now + Duration::from_secs(seconds.into()));
+                    Arc::make_mut(binding).expires =
+                        binding.expires.max(now + Duration::from_secs(seconds.into()));
                 }
             });
         }
@@ -111,7 +119,8 @@ impl Registrar {
         let view = shared.bindings.load(place);
         let seconds_left = |binding: &Binding| (binding.expires - now).as_secs() as u32;
         for (ledger, emergency) in [(&shared.registered, false), (&shared.emergency_registered, true)] {
-            match view.on(flow, now).filter(|binding| binding.emergency == emergency).map(seconds_left).max() {
+            match view.on(flow, now).filter(|binding| binding.emergency == emergency).map(seconds_left).max()
+            {
                 Some(seconds) => ledger.put(digest, 0, now, seconds),
                 None => ledger.remove(digest, now),
             }
@@ -155,12 +164,16 @@ fn identities(ok: &Message<'_>, registered: &[u8]) -> Box<[Box<[u8]>]> {
     let associated = ok.list(Name::PAssociatedUri).filter_map(Address::parse).map(|address| address.uri);
     let all = associated.chain((!ok.has(Name::PAssociatedUri)).then_some(registered));
     // They go between angle brackets in a header that the core trusts.
-    let is_plain = |uri: &&[u8]| uri.len() <= LONGEST_IDENTITY && uri.iter().all(|byte| byte.is_ascii_graphic() && !b"<>\"".contains(byte));
+    let is_plain = |uri: &&[u8]| {
+        uri.len() <= LONGEST_IDENTITY
+            && uri.iter().all(|byte| byte.is_ascii_graphic() && !b"<>\"".contains(byte))
+    };
     all.filter(is_plain).take(MOST_IDENTITIES).map(Box::from).collect()
 }
 
 fn is_roamer(cx: &Context<'_>, registered: &[u8]) -> bool {
     let home = &cx.policy.config.pcscf.home_domains;
-    let is_home = |uri: Uri<'_>| home.iter().any(|domain| uri.host.name.eq_ignore_ascii_case(domain.as_bytes()));
+    let is_home =
+        |uri: Uri<'_>| home.iter().any(|domain| uri.host.name.eq_ignore_ascii_case(domain.as_bytes()));
     !home.is_empty() && Uri::parse(registered).is_some_and(|uri| !is_home(uri))
 }

@@ -39,7 +39,8 @@ pub struct Calls {
 impl Status {
     pub(super) fn show(&self, event: Event) {
         let Calls { open, closed } = &mut *self.calls.lock().unwrap_or_else(PoisonError::into_inner);
-        let mut take = |call| open.iter().rposition(|record| record.call == call).and_then(|place| open.remove(place));
+        let mut take =
+            |call| open.iter().rposition(|record| record.call == call).and_then(|place| open.remove(place));
         let (record, is_open) = match event {
             Event::Started(record) => (Some(record), true),
             Event::Settled(record) => {
@@ -70,7 +71,9 @@ impl Status {
             metrics.counter(name, help, move || vec![Sample::new(read(&status))]);
         }
         let status = Arc::clone(self);
-        metrics.gauge("emergency_supervised", "Emergency requests under supervision.", move || vec![Sample::new(status.calls_supervised.get())]);
+        metrics.gauge("emergency_supervised", "Emergency requests under supervision.", move || {
+            vec![Sample::new(status.calls_supervised.get())]
+        });
         let status = Arc::clone(self);
         metrics.gauge("registrations", "Registrations in the table.", move || {
             let kinds = status.registrations.iter().zip(["normal", "emergency"]);
@@ -80,9 +83,14 @@ impl Status {
         metrics.gauge("peer_up", "Whether an E-CSCF or a next hop answers.", move || {
             let policy = shared.policy();
             let roles = [("ecscf", &policy.ecscfs), ("next_hop", &policy.next_hops)];
-            let peers = roles.into_iter().flat_map(|(role, peers)| peers.iter().map(move |peer| (role, *peer)));
+            let peers =
+                roles.into_iter().flat_map(|(role, peers)| peers.iter().map(move |peer| (role, *peer)));
             let sample = |(role, peer)| {
-                Some(Sample::new(u64::from(!shared.is_down(peer))).label("role", role).label("address", policy.endpoint(peer)?))
+                Some(
+                    Sample::new(u64::from(!shared.is_down(peer)))
+                        .label("role", role)
+                        .label("address", policy.endpoint(peer)?),
+                )
             };
             peers.filter_map(sample).collect()
         });

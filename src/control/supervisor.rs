@@ -53,12 +53,18 @@ impl Supervisor {
             Note::Response { transaction, token, relayed } => {
                 let Ok(response) = parser.parse(bytes) else { return };
                 let StartLine::Response { code, .. } = response.start_line() else { return };
-                let answers = response.value(Name::CSeq).and_then(CSeq::parse).map_or(Method::Other, |cseq| Method::of(cseq.method));
-                self.update(post, transaction, |call| call.on_response(post, token, code, &response, answers, relayed));
+                let answers = response
+                    .value(Name::CSeq)
+                    .and_then(CSeq::parse)
+                    .map_or(Method::Other, |cseq| Method::of(cseq.method));
+                self.update(post, transaction, |call| {
+                    call.on_response(post, token, code, &response, answers, relayed)
+                });
             }
             Note::Ended { call, .. } => post.journal.write(Event::Ended { call }),
             Note::Unreachable(endpoint) => {
-                self.unreachable.extend(post.cx.policy.peer(endpoint).filter(|peer| !self.unreachable.contains(peer)));
+                self.unreachable
+                    .extend(post.cx.policy.peer(endpoint).filter(|peer| !self.unreachable.contains(peer)));
             }
         }
     }
@@ -73,15 +79,19 @@ impl Supervisor {
         if self.calls.contains_key(&transaction) {
             return;
         }
-        let mut record = Record::new(post, sent.at, sent.token.access, &message, dialled, uri).with_asserted(&message);
+        let mut record =
+            Record::new(post, sent.at, sent.token.access, &message, dialled, uri).with_asserted(&message);
         record.open_attempt(sent.token.core.remote, Duration::ZERO);
         post.journal.write(Event::Started(record.clone()));
 
         let share = if sent.known { 1 } else { 2 };
-        let has_room = self.calls.len() < MOST_CALLS / share && self.bytes + request.len() <= MOST_BYTES / share;
+        let has_room =
+            self.calls.len() < MOST_CALLS / share && self.bytes + request.len() <= MOST_BYTES / share;
         // While this thread was stalled, the workers may have finished the call without it.
-        let is_ours = has_room && shared.attempt(transaction, now).is_some() && now - sent.forwarded < Sent::FRESH_FOR;
-        match is_ours.then(|| Call::start(post, sent, request, Method::of(method), record.clone())).flatten() {
+        let is_ours =
+            has_room && shared.attempt(transaction, now).is_some() && now - sent.forwarded < Sent::FRESH_FOR;
+        match is_ours.then(|| Call::start(post, sent, request, Method::of(method), record.clone())).flatten()
+        {
             Some(call) => {
                 self.bytes += call.size();
                 self.keep(post, transaction, call, true);
@@ -105,10 +115,13 @@ impl Supervisor {
             return;
         }
         order.push_back(transaction);
-        if order.len() > REFUSALS_REMEMBERED && let Some(oldest) = order.pop_front() {
+        if order.len() > REFUSALS_REMEMBERED
+            && let Some(oldest) = order.pop_front()
+        {
             seen.remove(&oldest);
         }
-        let mut record = Record { reason: Some(reason), ..Record::new(post, at, source, &message, uri, service) };
+        let mut record =
+            Record { reason: Some(reason), ..Record::new(post, at, source, &message, uri, service) };
         record.settle(Outcome::Redirected, 380, Duration::ZERO);
         post.journal.write(Event::Settled(record));
     }
@@ -116,7 +129,9 @@ impl Supervisor {
     /// Runs the timers. Calls leave the E-CSCFs that are `lost`.
     pub fn tick(&mut self, post: &Post<'_>, lost: &[Peer]) {
         let unreachable = std::mem::take(&mut self.unreachable);
-        for (peer, sure) in lost.iter().map(|peer| (*peer, true)).chain(unreachable.into_iter().map(|peer| (peer, false))) {
+        for (peer, sure) in
+            lost.iter().map(|peer| (*peer, true)).chain(unreachable.into_iter().map(|peer| (peer, false)))
+        {
             let on_peer = self.calls.iter().filter(|(_, (call, _))| call.live() == Some(peer));
             for transaction in on_peer.map(|(transaction, _)| *transaction).collect::<Vec<_>>() {
                 self.update(post, transaction, |call| call.on_lost(post, sure));
@@ -124,7 +139,11 @@ impl Supervisor {
         }
         while let Some(&(_, transaction)) = self.timers.first().filter(|(due, _)| *due <= post.cx.now) {
             // What does not fit the ring to the workers now would be lost, so it waits.
-            let Some(mut call) = (post.cx.shared.outbox.fill() < 0.75).then(|| self.take(transaction)).flatten() else { break };
+            let Some(mut call) =
+                (post.cx.shared.outbox.fill() < 0.75).then(|| self.take(transaction)).flatten()
+            else {
+                break;
+            };
             let lives = call.tick(post, self.linger());
             self.keep(post, transaction, call, lives);
         }

@@ -42,16 +42,21 @@ impl Throttle {
         self.ceiling = if refused >= FEWEST_REFUSALS && refused as f64 > sent as f64 * TELLING_REFUSALS {
             Some((sent.saturating_sub(refused).max(sent / 2) as f64 / seconds).max(least))
         } else {
-            self.ceiling.map(|rate| rate * RECOVERY).filter(|rate| *rate < configured.unwrap_or(2.0 * self.offered))
+            self.ceiling
+                .map(|rate| rate * RECOVERY)
+                .filter(|rate| *rate < configured.unwrap_or(2.0 * self.offered))
         };
-        let asked = policy.next_hops.iter().map(|peer| f64::from(shared.overload.asked_by(*peer, now)) / 100.0);
+        let asked =
+            policy.next_hops.iter().map(|peer| f64::from(shared.overload.asked_by(*peer, now)) / 100.0);
         let loss = asked.sum::<f64>() / policy.next_hops.len().max(1) as f64;
-        let after_loss = (loss > 0.0).then(|| (self.offered.min(configured.unwrap_or(f64::MAX)) * (1.0 - loss)).max(least));
+        let after_loss = (loss > 0.0)
+            .then(|| (self.offered.min(configured.unwrap_or(f64::MAX)) * (1.0 - loss)).max(least));
         let rate = [configured, self.ceiling, after_loss].into_iter().flatten().reduce(f64::min);
         shared.gates.set_core_rate(rate);
 
         // What is offered has been thinned already, so the old figure is corrected, not replaced.
-        let passed = (1.0 - self.held_back) * rate.map_or(2.0, |rate| (rate / self.offered.max(1.0)).clamp(0.5, 1.2));
+        let passed =
+            (1.0 - self.held_back) * rate.map_or(2.0, |rate| (rate / self.offered.max(1.0)).clamp(0.5, 1.2));
         self.held_back = (1.0 - passed).clamp(0.0, 0.95);
         let unix_millis = post.wall.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
         shared.overload.ask((self.held_back * 100.0) as u8, unix_millis);

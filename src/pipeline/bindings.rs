@@ -64,6 +64,9 @@ impl View {
     }
 
     pub fn on(&self, flow: Flow, now: Time) -> impl Iterator<Item = &Binding> + Clone {
-        self.all().iter().map(Arc::as_ref).filter(move |binding| binding.flow == flow && binding.expires > now)
+        self.all()
+            .iter()
+            .map(Arc::as_ref)
+            .filter(move |binding| binding.flow == flow && binding.expires > now)
     }
 }

@@ -82,13 +82,16 @@ impl Ledger {
     /// Keeps `value` for at least `seconds`, in the place of whichever entry has the least time left.
     pub fn put(&self, key: u64, value: u16, now: Time, seconds: u32) {
         debug_assert!(value < 1 << VALUE_BITS);
-        let deadline = now.seconds().wrapping_add(seconds.min(LONGEST_SECONDS - 1) + 1) % (1 << DEADLINE_BITS);
+        let deadline =
+            now.seconds().wrapping_add(seconds.min(LONGEST_SECONDS - 1) + 1) % (1 << DEADLINE_BITS);
         let entry = Self::tag(key) << TAG_SHIFT | u64::from(value) << DEADLINE_BITS | u64::from(deadline);
         // Among dead entries the oldest goes first, so that `recall` reaches back as far as it can.
         let worth = |slot: &&AtomicU64| match slot.load(Relaxed) {
             0 => 0,
             other if other >> TAG_SHIFT == Self::tag(key) => 0,
-            other => (other as u32).wrapping_sub(now.seconds() + LONGEST_SECONDS + 1) % (1 << DEADLINE_BITS) + 1,
+            other => {
+                (other as u32).wrapping_sub(now.seconds() + LONGEST_SECONDS + 1) % (1 << DEADLINE_BITS) + 1
+            }
         };
         // A bucket fills from the front and `remove` leaves no hole, so an empty place never hides the key.
         if let Some(slot) = self.bucket(key).iter().min_by_key(worth) {

@@ -27,7 +27,10 @@ impl<T> Mailbox<T> {
             spare
         };
         let large = letters.div_ceil(32);
-        Self { letters: ArrayQueue::new(letters + large), spare: [buffers(letters, SMALL), buffers(large, LARGE)] }
+        Self {
+            letters: ArrayQueue::new(letters + large),
+            spare: [buffers(letters, SMALL), buffers(large, LARGE)],
+        }
     }
 
     /// Copies the parts of a message in, and says whether there was room. It never waits.

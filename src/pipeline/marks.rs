@@ -49,7 +49,12 @@ pub fn is_emergency_register(message: &Message<'_>, legacy_identity: bool) -> bo
 /// Whether `sos` follows any semicolon.
 #[inline]
 pub fn mentions_sos(text: &[u8]) -> bool {
-    let is_sos = |at: usize| text[at + 1..].trim_ascii_start().first_chunk().is_some_and(|name: &[u8; 3]| name.eq_ignore_ascii_case(b"sos"));
+    let is_sos = |at: usize| {
+        text[at + 1..]
+            .trim_ascii_start()
+            .first_chunk()
+            .is_some_and(|name: &[u8; 3]| name.eq_ignore_ascii_case(b"sos"))
+    };
     memchr::memchr_iter(b';', text).any(is_sos)
 }
 
@@ -71,7 +76,9 @@ pub fn is_network_provided(access_info: &[u8]) -> bool {
 
 fn mentions(text: &[u8], word: &[u8]) -> bool {
     let starts = memchr::memchr2_iter(word[0], word[0].to_ascii_uppercase(), text);
-    starts.filter_map(|at| text.get(at..at + word.len())).any(|candidate| candidate.eq_ignore_ascii_case(word))
+    starts
+        .filter_map(|at| text.get(at..at + word.len()))
+        .any(|candidate| candidate.eq_ignore_ascii_case(word))
 }
 
 /// A P-Access-Network-Info value (TS 24.229 §7.2A.4).
@@ -89,7 +96,14 @@ impl<'a> AccessInfo<'a> {
 
     /// The cell, access point or line.
     pub fn cell(&self) -> Option<&'a [u8]> {
-        let names = ["utran-cell-id-3gpp", "cgi-3gpp", "i-wlan-node-id", "dsl-location", "eth-location", "fiber-location"];
+        let names = [
+            "utran-cell-id-3gpp",
+            "cgi-3gpp",
+            "i-wlan-node-id",
+            "dsl-location",
+            "eth-location",
+            "fiber-location",
+        ];
         let value = names.iter().find_map(|name| self.params.get(name))?;
         Some(value.strip_prefix(b"\"").and_then(|value| value.strip_suffix(b"\"")).unwrap_or(value))
     }

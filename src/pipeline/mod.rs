@@ -110,7 +110,15 @@ impl Pipeline {
             batches: [0; 2],
         };
         let policy = Arc::clone(&shared.policy());
-        Self { shared, policy, counters, stopwatch, stages, next_housekeeping: Time::default(), control_was_alive: true }
+        Self {
+            shared,
+            policy,
+            counters,
+            stopwatch,
+            stages,
+            next_housekeeping: Time::default(),
+            control_was_alive: true,
+        }
     }
 
     pub fn policy(&self) -> &Policy {
@@ -171,7 +179,8 @@ impl Pipeline {
         let cx = Context { shared: &self.shared, policy: &self.policy, counters: &self.counters, now };
         let most = most.min(BURST);
         let mut served = 0;
-        let queues = &Queue::ALL[if urgency == Urgency::Emergency { Queue::EMERGENCY } else { Queue::ORDINARY }];
+        let queues =
+            &Queue::ALL[if urgency == Urgency::Emergency { Queue::EMERGENCY } else { Queue::ORDINARY }];
         let reverse = self.stages.batches[urgency as usize] % REVERSE_EVERY == REVERSE_EVERY - 1;
         for place in 0..queues.len() {
             let queue = queues[if reverse { queues.len() - 1 - place } else { place }];

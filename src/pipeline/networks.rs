@@ -31,7 +31,8 @@ mod tests {
 
     #[test]
     fn the_families_stay_apart() {
-        let networks = Networks::new(&["10.0.0.0/8", "::/1", "10.1.0.0/16"].map(|text| text.parse().unwrap()));
+        let networks =
+            Networks::new(&["10.0.0.0/8", "::/1", "10.1.0.0/16"].map(|text| text.parse().unwrap()));
         let holds = |text: &str| networks.contains(text.parse::<std::net::IpAddr>().unwrap().into());
         assert_eq!(["10.255.255.255", "10.2.0.0", "2001:db8::1"].map(holds), [true; 3]);
         assert_eq!(["11.0.0.0", "9.255.255.255", "fd00::1"].map(holds), [false; 3]);

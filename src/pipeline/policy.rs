@@ -63,12 +63,14 @@ impl Policy {
         let next_hops = numbers.by_ref().take(config.core.next_hops.len()).flatten().collect();
         let ecscfs: Vec<Peer> = numbers.flatten().collect();
         let rule = |config: &config::Rule| {
-            let place = |peer: &Peer| config.ecscf.iter().position(|&own| peers[usize::from(peer.0)] == own.into());
+            let place =
+                |peer: &Peer| config.ecscf.iter().position(|&own| peers[usize::from(peer.0)] == own.into());
             let mut ecscfs = ecscfs.clone();
             ecscfs.sort_by_key(|peer| place(peer).unwrap_or(usize::MAX));
             Rule { config: config.clone(), networks: Networks::new(&config.networks), ecscfs }
         };
-        let provided = |(prefix, info): &(IpNet, String)| (*prefix, format!("{info};network-provided").into_bytes());
+        let provided =
+            |(prefix, info): &(IpNet, String)| (*prefix, format!("{info};network-provided").into_bytes());
         let listener = |config: config::Listener| Listener {
             text: Vec::new().host_port(config.address.ip(), config.address.port()).clone(),
             config,
@@ -147,7 +149,8 @@ impl Policy {
             (on_link, its_side == side, *number == usize::from(beside.listener), std::cmp::Reverse(*number))
         };
         let can_reach = |(_, listener): &(usize, &Listener)| {
-            listener.config.address.is_ipv4() == remote.ip.is_v4() && [side, Side::Both].contains(&listener.config.side)
+            listener.config.address.is_ipv4() == remote.ip.is_v4()
+                && [side, Side::Both].contains(&listener.config.side)
         };
         let (number, _) = self.listeners.iter().enumerate().filter(can_reach).max_by_key(fit)?;
         Some(Flow { listener: number as u8, remote })
@@ -157,7 +160,9 @@ impl Policy {
     pub fn is_ours(&self, uri: &Uri<'_>) -> bool {
         match literal(uri) {
             Some(endpoint) => self.is_own(endpoint),
-            None => self.config.sip.names.iter().any(|name| name.as_bytes().eq_ignore_ascii_case(uri.host.name)),
+            None => {
+                self.config.sip.names.iter().any(|name| name.as_bytes().eq_ignore_ascii_case(uri.host.name))
+            }
         }
     }
 

@@ -129,7 +129,9 @@ impl Gates {
             Queue::KnownNew | Queue::EmergencyNew => (self.emergency.rate(), 1.0),
             Queue::EmergencyRegister => (self.emergency_register.rate(), 1.0),
             Queue::Registered | Queue::Unknown => (self.core.rate(), 0.08),
-            Queue::KnownCall | Queue::Priority | Queue::Established | Queue::Local | Queue::Refused => (None, 0.0),
+            Queue::KnownCall | Queue::Priority | Queue::Established | Queue::Local | Queue::Refused => {
+                (None, 0.0)
+            }
         };
         rate.map_or(usize::MAX, |rate| ((rate * seconds) as usize).max(8))
     }
@@ -137,13 +139,16 @@ impl Gates {
     /// Whether a message from this ring and lane may leave now.
     #[inline]
     pub fn permit(&self, queue: Queue, lane: Lane, now: Time) -> Option<Permit<'_>> {
-        let by_lane = |burst: Duration| Duration::from_nanos(burst.as_nanos() as u64 / 40 * u64::from(40 - lane.0));
+        let by_lane =
+            |burst: Duration| Duration::from_nanos(burst.as_nanos() as u64 / 40 * u64::from(40 - lane.0));
         let (emergency, core) = (by_lane(EMERGENCY_BURST), by_lane(CORE_BURST));
         let (gate, tolerance, floor) = match queue {
             Queue::KnownNew => (&self.emergency, emergency + EMERGENCY_BURST, None),
             Queue::EmergencyNew => (&self.emergency, emergency, Some((&self.emergency_new, emergency))),
             // Beyond their floor these get only what nobody else wants, since anyone can send them.
-            Queue::EmergencyRegister => (&self.core, Duration::ZERO, Some((&self.emergency_register, emergency))),
+            Queue::EmergencyRegister => {
+                (&self.core, Duration::ZERO, Some((&self.emergency_register, emergency)))
+            }
             Queue::Registered => (&self.core, core + CORE_BURST, None),
             Queue::Unknown => (&self.core, core, Some((&self.unknown, core))),
             Queue::KnownCall | Queue::Priority | Queue::Established | Queue::Local | Queue::Refused => {
@@ -151,7 +156,9 @@ impl Gates {
             }
         };
         match floor {
-            Some((floor, tolerance)) if floor.is_open(now, tolerance) => Some(Permit([Some(gate), Some(floor)])),
+            Some((floor, tolerance)) if floor.is_open(now, tolerance) => {
+                Some(Permit([Some(gate), Some(floor)]))
+            }
             _ => gate.is_open(now, tolerance).then_some(Permit([Some(gate), None])),
         }
     }

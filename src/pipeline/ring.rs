@@ -40,7 +40,18 @@ impl Ring {
     /// A ring that never holds more than `budget` chunks.
     pub fn new(budget: usize) -> Self {
         let lanes = [Ends::default(); 32];
-        Self { lanes, occupied: 0, crowded: 0, len: 0, limit: budget, chunks: 0, core_chunks: 0, budget, turn: 0, round: 0 }
+        Self {
+            lanes,
+            occupied: 0,
+            crowded: 0,
+            len: 0,
+            limit: budget,
+            chunks: 0,
+            core_chunks: 0,
+            budget,
+            turn: 0,
+            round: 0,
+        }
     }
 
     /// Sets how many messages are worth keeping, given how fast they can leave.

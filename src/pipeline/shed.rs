@@ -37,7 +37,10 @@ impl Shedder {
             Queue::KnownNew | Queue::EmergencyNew if self.persists(ticket, beginning, now) => &self.emergency,
             _ => return false,
         };
-        let is_new = || sip::request_target(beginning.trim_ascii_start()).is_some_and(|(method, _)| !Method::of(method).follows_another());
+        let is_new = || {
+            sip::request_target(beginning.trim_ascii_start())
+                .is_some_and(|(method, _)| !Method::of(method).follows_another())
+        };
         gate.is_open(now, ANSWER_BURST) && is_new() && gate.pass(now, ANSWER_BURST)
     }
 
@@ -47,7 +50,8 @@ impl Shedder {
         let sum = simd::sum_words(&beginning[..beginning.len().min(TELLING_BYTES)]);
         let fingerprint = (sum ^ ticket.source.0).wrapping_mul(ticket.source.0.rotate_left(32) | 1);
         let eighths = |time: Time| (time.nanos() / 125_000_000) as u8;
-        let (slot, tag) = (&mut self.seen[(fingerprint >> 44) as usize], (fingerprint >> 20) as u32 & 0xff_ffff);
+        let (slot, tag) =
+            (&mut self.seen[(fingerprint >> 44) as usize], (fingerprint >> 20) as u32 & 0xff_ffff);
         let age = eighths(now).wrapping_sub(*slot as u8);
         if *slot >> 8 == tag && age <= *PERSISTS_AFTER.end() {
             return PERSISTS_AFTER.contains(&age);

@@ -69,7 +69,8 @@ impl Store {
     #[inline]
     pub fn hold(&mut self, ticket: Ticket, datagram: &Datagram<'_>) -> Option<Held> {
         let len = datagram.payload.len();
-        let left = self.free.len().checked_sub(Self::chunks_for(len)).filter(|_| len <= self.gathered.len())?;
+        let left =
+            self.free.len().checked_sub(Self::chunks_for(len)).filter(|_| len <= self.gathered.len())?;
         let mut first = 0;
         // From the last part to the first, so that each chunk can name the next.
         for (part, chunk) in self.free.drain(left..).enumerate().rev() {
@@ -101,7 +102,8 @@ impl Store {
     #[inline]
     pub fn verified(&mut self, held: &Held) -> Option<&[u8]> {
         let Slot { unverified, len, .. } = self.slots[held.0 as usize];
-        let payload = if len as usize <= CHUNK { self.beginning(held) } else { self.gather(held.0, len as usize) };
+        let payload =
+            if len as usize <= CHUNK { self.beginning(held) } else { self.gather(held.0, len as usize) };
         unverified.is_none_or(|sum| sum.with(payload).is_valid()).then_some(payload)
     }
 

@@ -38,7 +38,10 @@ mod tests {
         let attribute = |source: &str| {
             let (source, mut out) = (source.parse::<std::net::SocketAddr>().unwrap(), Vec::new());
             answer(binding_request(request).unwrap(), source.into(), &mut out);
-            assert_eq!((&out[..2], usize::from(out[3]), &out[4..20]), (&[1, 1][..], out.len() - 20, &request[4..]));
+            assert_eq!(
+                (&out[..2], usize::from(out[3]), &out[4..20]),
+                (&[1, 1][..], out.len() - 20, &request[4..])
+            );
             out.split_off(20)
         };
         assert_eq!(attribute("192.0.2.1:32853"), b"\0\x20\0\x08\0\x01\xa1\x47\xe1\x12\xa6\x43");

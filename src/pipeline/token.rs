@@ -65,7 +65,15 @@ pub struct Token {
 impl Token {
     /// The token of a flow's Path. It depends on nothing else, so a 380 can repeat it without a look-up.
     pub fn path(node: u8, access: Flow) -> Self {
-        Self { node, rank: Rank::Ordinary, from_core: false, attempt: 0, registration: 0, access, core: Flow::default() }
+        Self {
+            node,
+            rank: Rank::Ordinary,
+            from_core: false,
+            attempt: 0,
+            registration: 0,
+            access,
+            core: Flow::default(),
+        }
     }
 
     pub fn urgency(&self) -> Urgency {
@@ -74,7 +82,8 @@ impl Token {
 
     pub fn write(&self, keys: &Keys, purpose: Purpose, out: &mut Vec<u8>) {
         let v6 = |flow: Flow| u8::from(!flow.remote.ip.is_v4());
-        let flags = self.rank as u8 | u8::from(self.from_core) << 2 | v6(self.access) << 3 | v6(self.core) << 4;
+        let flags =
+            self.rank as u8 | u8::from(self.from_core) << 2 | v6(self.access) << 3 | v6(self.core) << 4;
         let [high, low] = self.registration.to_be_bytes();
         let mut bytes = Bytes::default();
         bytes.push([VERSION << 4 | keys.current(), self.node, flags, self.attempt, high, low]);
@@ -95,7 +104,9 @@ impl Token {
     /// Whether `text` starts as an emergency call's token does. Anyone can write that.
     pub fn claims_emergency(text: &[u8]) -> bool {
         let start = text.get(1..5).and_then(Bytes::decode);
-        start.is_some_and(|Bytes { buffer, .. }| buffer[0] >> 4 == VERSION && buffer[2] & 3 == Rank::Emergency as u8)
+        start.is_some_and(|Bytes { buffer, .. }| {
+            buffer[0] >> 4 == VERSION && buffer[2] & 3 == Rank::Emergency as u8
+        })
     }
 
     /// The token that `text` is, if one of our keys made it for this purpose.
@@ -108,7 +119,8 @@ impl Token {
         if !bool::from((difference as u64 | (difference >> 64) as u64).ct_eq(&0)) {
             return None;
         }
-        let (&[version, node, flags, attempt, high, low], mut rest) = bytes.buffer[..bytes.len].split_first_chunk()?;
+        let (&[version, node, flags, attempt, high, low], mut rest) =
+            bytes.buffer[..bytes.len].split_first_chunk()?;
         let mut flow = |v6: bool| {
             let (&[listener, high, low], tail) = rest.split_first_chunk()?;
             let ip = if v6 { Ip::v6(*tail.first_chunk()?) } else { Ip::v4(*tail.first_chunk()?) };
@@ -204,9 +216,20 @@ mod tests {
     }
 
     fn token(access: &str, core: &str) -> Token {
-        let flow = |listener, text: &str| Flow { listener, remote: text.parse::<std::net::SocketAddr>().unwrap().into() };
+        let flow = |listener, text: &str| Flow {
+            listener,
+            remote: text.parse::<std::net::SocketAddr>().unwrap().into(),
+        };
         let (access, core) = (flow(1, access), flow(2, core));
-        Token { node: 7, rank: Rank::Emergency, from_core: true, attempt: 2, registration: 0x1234, access, core }
+        Token {
+            node: 7,
+            rank: Rank::Emergency,
+            from_core: true,
+            attempt: 2,
+            registration: 0x1234,
+            access,
+            core,
+        }
     }
 
     fn written(token: Token) -> Vec<u8> {

@@ -55,7 +55,12 @@ impl Triage {
     }
 
     #[inline]
-    pub fn judge(&mut self, cx: &Context<'_>, datagram: &Datagram<'_>, source: Source) -> Result<Verdict, DropReason> {
+    pub fn judge(
+        &mut self,
+        cx: &Context<'_>,
+        datagram: &Datagram<'_>,
+        source: Source,
+    ) -> Result<Verdict, DropReason> {
         let flow = datagram.flow;
         let registered = cx.shared.registered.get(source.flow(flow), cx.now).is_some();
         let arrival = Arrival { at: cx.now, flow, origin: cx.policy.origin(datagram), registered };
@@ -69,15 +74,27 @@ impl Triage {
         };
         match arrival.origin {
             Origin::Stray if !class.is_emergency() => Err(DropReason::WrongSide),
-            Origin::Core => Ok(Verdict { queue, lane: Lane::CORE, ticket: Ticket { arrival, class, source } }),
-            Origin::Access | Origin::Stray => Ok(Verdict { queue, lane, ticket: Ticket { arrival, class, source } }),
+            Origin::Core => {
+                Ok(Verdict { queue, lane: Lane::CORE, ticket: Ticket { arrival, class, source } })
+            }
+            Origin::Access | Origin::Stray => {
+                Ok(Verdict { queue, lane, ticket: Ticket { arrival, class, source } })
+            }
         }
     }
 
-    fn under_way(&mut self, rank: Rank, call: u64, caller: Source, arrival: Arrival) -> (Queue, Class, Source, Lane) {
+    fn under_way(
+        &mut self,
+        rank: Rank,
+        call: u64,
+        caller: Source,
+        arrival: Arrival,
+    ) -> (Queue, Class, Source, Lane) {
         let floods = arrival.origin != Origin::Core && self.calls.charge(call, arrival.at) > LOUDEST_CALL;
         let (queue, class) = match rank {
-            Rank::Emergency if floods => return (Queue::EmergencyNew, Class::EmergencyNew, caller, Lane::LOUDEST),
+            Rank::Emergency if floods => {
+                return (Queue::EmergencyNew, Class::EmergencyNew, caller, Lane::LOUDEST);
+            }
             _ if floods => return (Queue::Unknown, Class::Unknown, caller, Lane::LOUDEST),
             Rank::Emergency => (Queue::KnownCall, Class::EmergencyKnown),
             Rank::Priority => (Queue::Priority, Class::Priority),
@@ -97,7 +114,11 @@ impl Triage {
 enum Claim {
     New(Queue, Class),
     /// Part of a call that was let in. It is charged to that call's caller, whoever sent it.
-    Call { rank: Rank, call: u64, caller: Source },
+    Call {
+        rank: Rank,
+        call: u64,
+        caller: Source,
+    },
 }
 
 struct Reader<'a> {
@@ -117,7 +138,9 @@ impl Reader<'_> {
         let worth_parsing = from_core
             || method.follows_another()
             || match method {
-                Method::Register => self.cx.policy.config.emergency.legacy_identity || marks::mentions_sos(target),
+                Method::Register => {
+                    self.cx.policy.config.emergency.legacy_identity || marks::mentions_sos(target)
+                }
                 _ => memchr::memchr(MARK, target).is_some(),
             };
         let message = if worth_parsing { parser.parse(payload).ok() } else { None };
@@ -128,7 +151,9 @@ impl Reader<'_> {
             return Ok(claim);
         }
         Ok(match message {
-            Some(message) if from_core && self.is_priority(&message, None) => Claim::New(Queue::Priority, Class::Priority),
+            Some(message) if from_core && self.is_priority(&message, None) => {
+                Claim::New(Queue::Priority, Class::Priority)
+            }
             _ => self.ordinary(),
         })
     }
@@ -143,7 +168,11 @@ impl Reader<'_> {
     }
 
     fn no_request(&self, parser: &mut Parser, payload: &[u8]) -> Result<Claim, DropReason> {
-        if payload.trim_ascii_start().first_chunk().is_some_and(|start: &[u8; 4]| start.eq_ignore_ascii_case(b"SIP/")) {
+        if payload
+            .trim_ascii_start()
+            .first_chunk()
+            .is_some_and(|start: &[u8; 4]| start.eq_ignore_ascii_case(b"SIP/"))
+        {
             memchr::memchr(MARK, payload).ok_or(DropReason::BadToken)?;
             let message = parser.parse(payload).map_err(|_| DropReason::Malformed)?;
             let call = self.call(&message);
@@ -171,7 +200,8 @@ impl Reader<'_> {
         let Context { shared, policy, .. } = self.cx;
         let StartLine::Request { uri, .. } = message.start_line() else { return None };
         if method == Method::Register {
-            let class = if self.arrival.origin == Origin::Core { Class::EmergencyKnown } else { Class::EmergencyNew };
+            let class =
+                if self.arrival.origin == Origin::Core { Class::EmergencyKnown } else { Class::EmergencyNew };
             let urgent = is_emergency_register(message, policy.config.emergency.legacy_identity);
             return urgent.then_some(Claim::New(Queue::EmergencyRegister, class));
         }
@@ -180,14 +210,20 @@ impl Reader<'_> {
         shared.emergency_calls.prefetch(call);
         if let Some((text, _)) = routing_token(message, uri) {
             let to_tag = || message.value(Name::To).and_then(Address::parse)?.tag();
-            if let Some(token) = Token::read(&shared.keys, Purpose::RecordRoute(call), text).filter(|_| to_tag().is_some()) {
+            if let Some(token) =
+                Token::read(&shared.keys, Purpose::RecordRoute(call), text).filter(|_| to_tag().is_some())
+            {
                 return Some(self.of_token(token, call));
             }
             if self.arrival.origin == Origin::Core
                 && let Some(path) = Token::read(&shared.keys, Purpose::Path, text)
             {
                 let urgent = self.is_priority(message, Some(path.access));
-                return Some(if urgent { Claim::New(Queue::Priority, Class::Priority) } else { self.ordinary() });
+                return Some(if urgent {
+                    Claim::New(Queue::Priority, Class::Priority)
+                } else {
+                    self.ordinary()
+                });
             }
         }
         // A CANCEL, an ACK or a careless BYE has no token, but only the two ends know its Call-ID.
@@ -223,7 +259,11 @@ impl Reader<'_> {
             || origin == Origin::Core
             || policy.emergency_access.contains(flow.remote.ip)
             || shared.emergency_registered.get(self.source.flow(flow), *now).is_some();
-        Some(if known { Claim::New(Queue::KnownNew, Class::EmergencyKnown) } else { Claim::New(Queue::EmergencyNew, Class::EmergencyNew) })
+        Some(if known {
+            Claim::New(Queue::KnownNew, Class::EmergencyKnown)
+        } else {
+            Claim::New(Queue::EmergencyNew, Class::EmergencyNew)
+        })
     }
 
     /// Whether a request from the core is marked, or goes to someone who has just called for help.

@@ -42,7 +42,8 @@ impl Waiting {
     pub fn publish(&self, counters: &Counters) {
         for class in Class::ALL {
             let rings = Queue::ALL.into_iter().filter(|queue| queue.class() == class);
-            counters.waiting[class as usize].set(rings.map(|queue| self.rings[queue as usize].len() as u64).sum());
+            counters.waiting[class as usize]
+                .set(rings.map(|queue| self.rings[queue as usize].len() as u64).sum());
         }
     }
 

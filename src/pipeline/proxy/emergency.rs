@@ -32,12 +32,20 @@ enum Stage {
 
 /// Says where a request without a token goes, if it is an emergency request or follows one.
 #[inline]
-pub fn plan<'a>(cx: &Context<'a>, request: &Request<'a>, subscriber: Option<Subscriber<'a>>) -> Result<Option<Call<'a>>, Refusal<'a>> {
+pub fn plan<'a>(
+    cx: &Context<'a>,
+    request: &Request<'a>,
+    subscriber: Option<Subscriber<'a>>,
+) -> Result<Option<Call<'a>>, Refusal<'a>> {
     let Context { shared, policy, now, .. } = *cx;
     let follows = request.method.follows_another() || request.to_tag.is_some();
-    let earlier = follows.then(|| shared.emergency_calls.recall(request.call)).flatten().map(|number| Peer(number as u8));
+    let earlier = follows
+        .then(|| shared.emergency_calls.recall(request.call))
+        .flatten()
+        .map(|number| Peer(number as u8));
     // The caller may have registered since its INVITE, which changes what counts as an emergency number.
-    let as_before = || earlier.and_then(|_| policy.config.emergency.plan.classify(request.uri, Caller::Unregistered));
+    let as_before =
+        || earlier.and_then(|_| policy.config.emergency.plan.classify(request.uri, Caller::Unregistered));
     let detection = request.detect(cx).or_else(as_before);
     // What the E-CSCF itself sends in the call goes the other way.
     let from_ecscf = earlier.and_then(|peer| policy.endpoint(peer)) == Some(request.source.remote);
@@ -59,29 +67,46 @@ pub fn plan<'a>(cx: &Context<'a>, request: &Request<'a>, subscriber: Option<Subs
             }
             let ecscfs = policy.ecscfs_for(rule);
             let peer = ecscfs.iter().find(|peer| !shared.is_down(**peer)).or(ecscfs.first());
-            (first(*peer.ok_or(Refusal::redirect(detection.urn(), "no E-CSCF"))?), if follows { Stage::Later } else { Stage::New(rule) })
+            (
+                first(*peer.ok_or(Refusal::redirect(detection.urn(), "no E-CSCF"))?),
+                if follows { Stage::Later } else { Stage::New(rule) },
+            )
         }
     };
     let urn = detection.map_or(request.uri, |detection| detection.urn().as_bytes());
-    let core = policy.endpoint(attempt.peer).and_then(|ecscf| policy.toward(ecscf, Side::Core, request.source));
+    let core =
+        policy.endpoint(attempt.peer).and_then(|ecscf| policy.toward(ecscf, Side::Core, request.source));
     let token = Token {
-        rank: if request.class.is_emergency() || !detection.is_some_and(|found| found.is_test()) { Rank::Emergency } else { Rank::Test },
+        rank: if request.class.is_emergency() || !detection.is_some_and(|found| found.is_test()) {
+            Rank::Emergency
+        } else {
+            Rank::Test
+        },
         attempt: attempt.number,
         core: core.ok_or(Refusal::Redirect { urn, reason: "no route", register: false })?,
         ..Token::path(policy.config.sip.node, request.reply_to)
     };
-    let route = Route { token, uri: RequestUri::Text(urn), routes: Routes::Ecscf, in_dialog: false, subscriber };
+    let route =
+        Route { token, uri: RequestUri::Text(urn), routes: Routes::Ecscf, in_dialog: false, subscriber };
     Ok(Some(Call { route, urn, attempt, stage }))
 }
 
 fn applies(cx: &Context<'_>, rule: &Rule, request: &Request<'_>, detection: Detection<'_>) -> bool {
-    let starts = |text: &[u8], prefix: &String| text.get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix.as_bytes()));
+    let starts = |text: &[u8], prefix: &String| {
+        text.get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix.as_bytes()))
+    };
     let service = detection.urn().as_bytes().get("urn:service:".len()..).unwrap_or_default();
     let service = &service[if detection.is_test() { "test.".len().min(service.len()) } else { 0 }..];
-    let is_service = |name: &String| starts(service, name) && matches!(service.get(name.len()), None | Some(b'.'));
+    let is_service =
+        |name: &String| starts(service, name) && matches!(service.get(name.len()), None | Some(b'.'));
 
     let source = request.source.remote.ip;
-    let claimed = || request.message.list(Name::PAccessNetworkInfo).find(|value| request.origin == Origin::Core || !is_network_provided(value));
+    let claimed = || {
+        request
+            .message
+            .list(Name::PAccessNetworkInfo)
+            .find(|value| request.origin == Origin::Core || !is_network_provided(value))
+    };
     let access = cx.policy.access_info(source).or_else(claimed).map(AccessInfo::parse).unwrap_or_default();
     let any = |names: &[String], holds: &dyn Fn(&String) -> bool| names.is_empty() || names.iter().any(holds);
     any(&rule.config.services, &is_service)
@@ -147,7 +172,12 @@ impl<E: Egress> Sender<'_, E> {
         let hop_headers = self.write(request, &call.route);
         // Noted before it is sent, since the response may reach another worker at once.
         if !shared.attempts.is_crowded(request.transaction, now) {
-            shared.set_attempt(request.transaction, Attempt { supervised: true, ..call.attempt }, now, TRANSACTION_SECONDS);
+            shared.set_attempt(
+                request.transaction,
+                Attempt { supervised: true, ..call.attempt },
+                now,
+                TRANSACTION_SECONDS,
+            );
         }
         shared.set_ecscf(request.call, call.attempt.peer, now, TRANSACTION_SECONDS);
         let sent = self.egress.send(call.route.target(), self.out, call.route.token.urgency());
@@ -165,12 +195,16 @@ impl<E: Egress> Sender<'_, E> {
             hop_headers,
         };
         let parts = [&request.uri[..copy.dialled_len], self.out];
-        let handed_over = !unsendable(DropReason::TooLarge) && self.note_unless_busy(Note::Sent(copy), &parts, request.is_known());
+        let handed_over = !unsendable(DropReason::TooLarge)
+            && self.note_unless_busy(Note::Sent(copy), &parts, request.is_known());
         if !handed_over {
             shared.release_attempt(request.transaction, now);
             if unsendable(DropReason::TooLarge) || unsendable(DropReason::NoRoute) {
                 shared.attempts.remove(request.transaction, now);
-                self.redirect(request, Refusal::Redirect { urn: call.urn, reason: "cannot be sent", register: false });
+                self.redirect(
+                    request,
+                    Refusal::Redirect { urn: call.urn, reason: "cannot be sent", register: false },
+                );
             }
         }
         counters.emergency_calls.add(u64::from(sent.is_ok() && call.route.token.rank == Rank::Emergency));

@@ -2,12 +2,12 @@
 
 use std::ops::Range;
 
+use super::Sender;
 use super::hop::{self, Hop};
 use super::reply::{own_tag, stamp_via};
 use super::request::Request;
 use super::route::{RequestUri, Route, Routes};
 use super::trust::{self, retain};
-use super::Sender;
 use crate::pipeline::{Egress, Note, Origin, Rank};
 use crate::sip::{Essentials, Header, Method, Name, Names, Splice, Write};
 use crate::telemetry::DropReason;
@@ -23,7 +23,11 @@ impl<E: Egress> Sender<'_, E> {
         self.write(request, route);
         let sent = self.egress.send(route.target(), self.out, route.token.urgency());
         if request.method == Method::Bye && matches!(route.token.rank, Rank::Emergency | Rank::Test) {
-            self.note_unless_busy(Note::Ended { call: request.call, token: route.token }, &[], request.is_known());
+            self.note_unless_busy(
+                Note::Ended { call: request.call, token: route.token },
+                &[],
+                request.is_known(),
+            );
         }
         sent
     }
@@ -34,7 +38,9 @@ impl<E: Egress> Sender<'_, E> {
         out.put(request.method_name).put(" ");
         match route.uri {
             RequestUri::Text(uri) => out.put(uri),
-            RequestUri::AccessEnd => out.put("sip:").host_port(route.token.access.remote.ip.into(), route.token.access.remote.port),
+            RequestUri::AccessEnd => {
+                out.put("sip:").host_port(route.token.access.remote.ip.into(), route.token.access.remote.port)
+            }
         };
         let start = out.put(" SIP/2.0\r\n").len();
 
@@ -66,10 +72,14 @@ impl<E: Egress> Sender<'_, E> {
     /// What only the network may say (TS 24.229 §5.2.1, §5.2.2.1, §5.2.6.3).
     fn assert_for_the_network(&mut self, request: &Request<'_>, route: &Route<'_>) {
         let (policy, out) = (self.cx.policy, &mut *self.out);
-        if request.origin == Origin::Core || route.token.from_core || matches!(request.method, Method::Ack | Method::Cancel) {
+        if request.origin == Origin::Core
+            || route.token.from_core
+            || matches!(request.method, Method::Ack | Method::Cancel)
+        {
             return;
         }
-        let (is_register, is_emergency) = (request.method == Method::Register, route.token.rank == Rank::Emergency);
+        let (is_register, is_emergency) =
+            (request.method == Method::Register, route.token.rank == Rank::Emergency);
         if is_emergency && !is_register && !policy.config.emergency.resource_priority.is_empty() {
             out.put("Resource-Priority: ").put(&policy.config.emergency.resource_priority).put("\r\n");
         }
@@ -98,8 +108,13 @@ impl<E: Egress> Sender<'_, E> {
     fn copy_headers(&mut self, request: &Request<'_>, route: &Route<'_>) {
         let message = request.message;
         let keeps_hint = route.subscriber.is_none() && matches!(route.routes, Routes::Ecscf);
-        let border = trust::Border::new(message, request.origin != Origin::Core, route.token.from_core, keeps_hint);
-        let edited = border.names().and(ALWAYS_EDITED).and(if request.fault.is_some() { MENDED } else { Names::default() });
+        let border =
+            trust::Border::new(message, request.origin != Origin::Core, route.token.from_core, keeps_hint);
+        let edited = border.names().and(ALWAYS_EDITED).and(if request.fault.is_some() {
+            MENDED
+        } else {
+            Names::default()
+        });
         let (mut splice, mut seen) = (Splice::new(message.head(), self.out), Names::default());
         let kept_routes = match route.routes {
             Routes::Trim { front, last: true, .. } => front..message.list(Name::Route).count() - 1,
@@ -113,10 +128,14 @@ impl<E: Egress> Sender<'_, E> {
             let is_first = !seen.has(name);
             seen = seen.with(name);
             match (name, &request.headers.via) {
-                (Name::Via, Some(via)) if is_first => stamp_via(&mut splice, via, request.source.remote, None),
+                (Name::Via, Some(via)) if is_first => {
+                    stamp_via(&mut splice, via, request.source.remote, None)
+                }
                 (Name::Via, _) => {}
                 (Name::Route, _) => retain(&mut splice, header, |_| is_kept.next() == Some(true)),
-                (Name::MaxForwards, _) if is_first => _ = splice.cut(header.value()).number(max_forwards(request).into()),
+                (Name::MaxForwards, _) if is_first => {
+                    _ = splice.cut(header.value()).number(max_forwards(request).into())
+                }
                 // Only an emergency request gets this far with one, and the next proxy would refuse it.
                 (Name::ProxyRequire, _) => _ = splice.cut(header.line()),
                 _ if MENDED.has(name) => mend(&mut splice, request, header, is_first),
@@ -144,8 +163,11 @@ fn max_forwards(request: &Request<'_>) -> u8 {
 fn mend(splice: &mut Splice<'_>, request: &Request<'_>, header: Header<'_>, is_first: bool) {
     match header.known() {
         Name::From | Name::To | Name::CallId if is_first && !header.value().is_empty() => {}
-        Name::ContentLength if is_first => _ = splice.cut(header.value()).number(request.message.body().len() as u64),
-        Name::CSeq if is_first && request.headers.cseq.is_some_and(|cseq| cseq.method == request.method_name) => {}
+        Name::ContentLength if is_first => {
+            _ = splice.cut(header.value()).number(request.message.body().len() as u64)
+        }
+        Name::CSeq
+            if is_first && request.headers.cseq.is_some_and(|cseq| cseq.method == request.method_name) => {}
         _ => _ = splice.cut(header.line()),
     }
 }
@@ -162,7 +184,9 @@ fn supply_essentials(request: &Request<'_>, route: &Route<'_>, out: &mut Vec<u8>
         out.put("From: <sip:anonymous@anonymous.invalid>;tag=").hex(request.call).put("\r\n");
     }
     if lacks(Name::To) {
-        out.put("To: <").put(if let RequestUri::Text(uri) = route.uri { uri } else { request.uri }).put(">\r\n");
+        out.put("To: <")
+            .put(if let RequestUri::Text(uri) = route.uri { uri } else { request.uri })
+            .put(">\r\n");
     }
     if lacks(Name::CallId) {
         out.put("Call-ID: ").put(own_tag(request.transaction)).put("\r\n");

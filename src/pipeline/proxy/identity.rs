@@ -22,17 +22,23 @@ impl<'a> Subscriber<'a> {
         let first = on_flow.clone().next()?;
         // Of one user's two registrations, take the kind that suits the request.
         let best = |fits: &dyn Fn(&Binding) -> bool| {
-            on_flow.clone().filter(|binding| fits(binding)).max_by_key(|binding| binding.emergency == request.class.is_emergency())
+            on_flow
+                .clone()
+                .filter(|binding| fits(binding))
+                .max_by_key(|binding| binding.emergency == request.class.is_emergency())
         };
         let binding = if on_flow.clone().all(|binding| binding.user == first.user) {
             best(&|_| true)
         } else {
             hints(request).chain(request.headers.from.map(|from| from.uri)).find_map(|named| {
                 let user = digest(&cx.shared.keys, named);
-                best(&|binding| binding.user == user || binding.identities.iter().any(|own| is_same(own, named)))
+                best(&|binding| {
+                    binding.user == user || binding.identities.iter().any(|own| is_same(own, named))
+                })
             })
         };
-        let emergency_only = binding.map_or_else(|| on_flow.clone().all(|binding| binding.emergency), |binding| binding.emergency);
+        let emergency_only = binding
+            .map_or_else(|| on_flow.clone().all(|binding| binding.emergency), |binding| binding.emergency);
         Some(Self { binding, emergency_only })
     }
 
@@ -50,7 +56,8 @@ impl<'a> Subscriber<'a> {
 
     /// On this flow or, as is usual, on another.
     pub fn has_emergency_registration(&self, cx: &Context<'_>) -> bool {
-        self.emergency_only || self.user().is_some_and(|user| cx.shared.emergency_registered.get(user, cx.now).is_some())
+        self.emergency_only
+            || self.user().is_some_and(|user| cx.shared.emergency_registered.get(user, cx.now).is_some())
     }
 
     pub fn service_route(&self) -> Option<&'a [u8]> {
@@ -59,8 +66,13 @@ impl<'a> Subscriber<'a> {
 
     /// The identity that the phone prefers if it is registered, or else its default. An emergency call gets
     /// one of the other kind too, so that the PSAP has a number to call back.
-    pub(super) fn asserted(&self, request: &Request<'_>, both_kinds: bool) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-        let identities = || self.binding.into_iter().flat_map(|binding| &binding.identities).map(|own| &**own);
+    pub(super) fn asserted(
+        &self,
+        request: &Request<'_>,
+        both_kinds: bool,
+    ) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        let identities =
+            || self.binding.into_iter().flat_map(|binding| &binding.identities).map(|own| &**own);
         let preferred = || hints(request).filter_map(|hint| identities().find(|own| is_same(own, hint)));
         let first = preferred().chain(identities()).next();
         let second = first.and_then(|first| {
@@ -74,7 +86,12 @@ impl<'a> Subscriber<'a> {
 }
 
 fn hints<'a>(request: &Request<'a>) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-    request.message.list(Name::PPreferredIdentity).take(MOST_HINTS).filter_map(Address::parse).map(|hint| hint.uri)
+    request
+        .message
+        .list(Name::PPreferredIdentity)
+        .take(MOST_HINTS)
+        .filter_map(Address::parse)
+        .map(|hint| hint.uri)
 }
 
 fn is_tel(uri: &[u8]) -> bool {
@@ -85,7 +102,10 @@ fn is_tel(uri: &[u8]) -> bool {
 fn user(uri: &[u8]) -> impl Iterator<Item = u8> {
     let text = Uri::parse(uri).map_or_else(|| Uri::scheme(uri).map_or(uri, |(_, rest)| rest), |uri| uri.user);
     let is_number = is_tel(uri) || text.starts_with(b"+");
-    text.iter().copied().take_while(|byte| *byte != b';').filter(move |byte| !(is_number && b"-.()".contains(byte)))
+    text.iter()
+        .copied()
+        .take_while(|byte| *byte != b';')
+        .filter(move |byte| !(is_number && b"-.()".contains(byte)))
 }
 
 /// What is left of an identity when all that RFC 3261 §10.3 step 5 disregards is gone.

@@ -67,10 +67,20 @@ struct Sender<'a, E> {
 
 impl Proxy {
     pub fn new() -> Self {
-        Self { parser: Parser::preallocated(), out: vec![1; LONGEST_OUTPUT], errors: Gate::new(ERRORS_A_SECOND) }
+        Self {
+            parser: Parser::preallocated(),
+            out: vec![1; LONGEST_OUTPUT],
+            errors: Gate::new(ERRORS_A_SECOND),
+        }
     }
 
-    pub(super) fn handle(&mut self, cx: &Context<'_>, ticket: &Ticket, payload: &[u8], egress: &mut impl Egress) -> Handled {
+    pub(super) fn handle(
+        &mut self,
+        cx: &Context<'_>,
+        ticket: &Ticket,
+        payload: &[u8],
+        egress: &mut impl Egress,
+    ) -> Handled {
         self.out.clear();
         let mut sender = Sender { cx, out: &mut self.out, egress, errors: &self.errors };
         if let Some(id) = stun::binding_request(payload) {
@@ -81,12 +91,20 @@ impl Proxy {
         let Ok(message) = self.parser.parse(payload) else { return Handled::Dropped(DropReason::Malformed) };
         match message.start_line() {
             StartLine::Response { code, .. } => sender.response(&message, code, ticket),
-            StartLine::Request { method, uri } => sender.request(&Request::new(cx, &message, method, uri, ticket)),
+            StartLine::Request { method, uri } => {
+                sender.request(&Request::new(cx, &message, method, uri, ticket))
+            }
         }
     }
 
     /// Answers a request that was shed, unless an earlier copy of it may have been let in.
-    pub(super) fn refuse(&mut self, cx: &Context<'_>, ticket: &Ticket, payload: &[u8], egress: &mut impl Egress) -> Handled {
+    pub(super) fn refuse(
+        &mut self,
+        cx: &Context<'_>,
+        ticket: &Ticket,
+        payload: &[u8],
+        egress: &mut impl Egress,
+    ) -> Handled {
         let Ok(message) = self.parser.parse(payload) else { return Handled::AlreadyCounted };
         let StartLine::Request { method, uri } = message.start_line() else { return Handled::AlreadyCounted };
         let request = Request::new(cx, &message, method, uri, ticket);
@@ -98,7 +116,9 @@ impl Proxy {
         let may_be_in = ledger.get(key, cx.now).is_some() || ledger.is_crowded(key, cx.now);
         if !may_be_in && request.to_tag.is_none() {
             match request.detect(cx) {
-                Some(found) if ticket.class.is_emergency() => sender.redirect(&request, Refusal::redirect(found.urn(), "overload")),
+                Some(found) if ticket.class.is_emergency() => {
+                    sender.redirect(&request, Refusal::redirect(found.urn(), "overload"))
+                }
                 _ if ticket.class.is_emergency() => {}
                 _ => sender.refuse(&request, Refusal::Overload),
             }
@@ -132,7 +152,9 @@ impl<E: Egress> Sender<'_, E> {
         };
         match refusal {
             Refusal::Redirect { .. } => self.redirect(request, refusal),
-            _ if request.origin == Origin::Core || self.errors.pass(cx.now, ERROR_BURST) => self.refuse(request, refusal),
+            _ if request.origin == Origin::Core || self.errors.pass(cx.now, ERROR_BURST) => {
+                self.refuse(request, refusal)
+            }
             _ => {}
         }
         Handled::Dropped(refusal.reason())
@@ -142,7 +164,12 @@ impl<E: Egress> Sender<'_, E> {
     where
         Self: 'r,
     {
-        Reply { cx: *self.cx, message: request.message, transaction: request.transaction, source: Some(request.source) }
+        Reply {
+            cx: *self.cx,
+            message: request.message,
+            transaction: request.transaction,
+            source: Some(request.source),
+        }
     }
 
     fn redirect(&mut self, request: &Request<'_>, refusal: Refusal<'_>) {

@@ -15,7 +15,11 @@ const RETRY_AFTER_SECONDS: std::ops::Range<u64> = 2..9;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Refusal<'a> {
     /// 380, which makes a phone try its emergency call another way. The reason goes into the record.
-    Redirect { urn: &'a [u8], reason: &'static str, register: bool },
+    Redirect {
+        urn: &'a [u8],
+        reason: &'static str,
+        register: bool,
+    },
     Malformed(Error),
     Forbidden(&'static str),
     NotFound,
@@ -79,7 +83,9 @@ impl Reply<'_> {
         out.put("SIP/2.0 ").number(code.into()).put(" ").put(phrase).put("\r\n");
         const COPIED: Names = Names::of(&[Name::From, Name::To, Name::CallId, Name::CSeq]);
         let overload = &self.cx.shared.overload;
-        for (place, header) in self.message.all(Name::Via).skip(usize::from(self.source.is_none())).enumerate() {
+        for (place, header) in
+            self.message.all(Name::Via).skip(usize::from(self.source.is_none())).enumerate()
+        {
             let mut splice = Splice::new(header.value(), out.put(header.name()).put(": "));
             match (Via::split(header.value()).filter(|_| place == 0), self.source) {
                 (Some((via, _)), Some(source)) => stamp_via(&mut splice, &via, source.remote, Some(overload)),
@@ -103,7 +109,9 @@ impl Reply<'_> {
         let (code, phrase, _) = refusal.terms();
         self.start(code, phrase, out);
         match refusal {
-            Refusal::Redirect { urn, register, .. } => return self.alternative_service(urn, register, caller, out),
+            Refusal::Redirect { urn, register, .. } => {
+                return self.alternative_service(urn, register, caller, out);
+            }
             Refusal::Malformed(fault) => _ = write!(out, "Warning: 399 sosedge \"{fault}\"\r\n"),
             Refusal::Extension => {
                 for header in self.message.all(Name::ProxyRequire) {
@@ -137,10 +145,17 @@ impl Reply<'_> {
 
 /// Writes into the sender's Via where it really sent from (RFC 3261 §18.2.1, RFC 3581 §4).
 #[inline]
-pub(super) fn stamp_via(splice: &mut Splice<'_>, via: &Via<'_>, source: Endpoint, overload: Option<&Overload>) {
+pub(super) fn stamp_via(
+    splice: &mut Splice<'_>,
+    via: &Via<'_>,
+    source: Endpoint,
+    overload: Option<&Overload>,
+) {
     let overload = overload.filter(|_| via.oc);
     if via.received || overload.is_some() || via.rport && !via.whole.ends_with(b";rport") {
-        let is_ours = |param: &sip::Param<'_>| param.is("rport") || param.is("received") || overload.is_some() && is_oc(param);
+        let is_ours = |param: &sip::Param<'_>| {
+            param.is("rport") || param.is("received") || overload.is_some() && is_oc(param)
+        };
         via.params.filter(is_ours).for_each(|param| _ = splice.cut(param.whole));
     } else if via.rport {
         splice.cut(&via.whole[via.whole.len() - ";rport".len()..]);

@@ -34,7 +34,13 @@ pub struct Request<'a> {
 
 impl<'a> Request<'a> {
     #[inline]
-    pub fn new(cx: &Context<'_>, message: &'a Message<'a>, method: &'a [u8], uri: &'a [u8], ticket: &'a Ticket) -> Self {
+    pub fn new(
+        cx: &Context<'_>,
+        message: &'a Message<'a>,
+        method: &'a [u8],
+        uri: &'a [u8],
+        ticket: &'a Ticket,
+    ) -> Self {
         let (keys, source) = (&cx.shared.keys, ticket.arrival.flow);
         let headers = Essentials::of(message);
         let mut call = keys.digest(headers.call_id);

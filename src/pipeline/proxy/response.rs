@@ -18,26 +18,34 @@ impl<E: Egress> Sender<'_, E> {
         let Context { shared, policy, now, .. } = *self.cx;
         let headers = Essentials::of(message);
         let call = shared.keys.digest(headers.call_id);
-        let Some((via, token)) = headers.via.and_then(|via| Some((via, via_token(&shared.keys, &via, call)?))) else {
+        let Some((via, token)) =
+            headers.via.and_then(|via| Some((via, via_token(&shared.keys, &via, call)?)))
+        else {
             return Handled::Dropped(DropReason::BadToken);
         };
         // A peer may answer from another port than it listens on, or have been removed since it was asked.
         let source = ticket.arrival.flow;
         let from_core = ticket.arrival.origin == Origin::Core
-            || !token.from_core && source.remote.ip == token.core.remote.ip && policy.side(source) != Side::Access;
+            || !token.from_core
+                && source.remote.ip == token.core.remote.ip
+                && policy.side(source) != Side::Access;
         if !token.from_core && !from_core {
             return Handled::Dropped(DropReason::WrongSide);
         }
         if token.rank != Rank::Emergency && headers.check(message).is_err() {
             return Handled::Dropped(DropReason::Malformed);
         }
-        if via.oc && let Some(peer) = policy.peer(token.core.remote) {
+        if via.oc
+            && let Some(peer) = policy.peer(token.core.remote)
+        {
             shared.overload.hear(peer, &via, now);
         }
 
         let method = headers.cseq.map_or(Method::Other, |cseq| Method::of(cseq.method));
         let is_ours = message.list(Name::Via).nth(1).is_none();
-        let may_be_supervised = matches!(token.rank, Rank::Emergency | Rank::Test) && !token.from_core && method != Method::Cancel;
+        let may_be_supervised = matches!(token.rank, Rank::Emergency | Rank::Test)
+            && !token.from_core
+            && method != Method::Cancel;
         if (is_ours || may_be_supervised)
             && let Some(transaction) = hop::transaction_of(via.branch)
             && !self.supervise(message, code, hop::Hop { token, call, transaction }, is_ours)
@@ -46,12 +54,18 @@ impl<E: Egress> Sender<'_, E> {
         }
 
         self.write_response(message, &Border::new(message, !from_core, !token.from_core, false));
-        if token.registration != register::QUERY && method == Method::Register && code / 100 == 2 && self.hold_back(token) {
+        if token.registration != register::QUERY
+            && method == Method::Register
+            && code / 100 == 2
+            && self.hold_back(token)
+        {
             return Handled::Forwarded { core_is_busy: false };
         }
         let target = if token.from_core { token.core } else { token.access };
         match self.egress.send(target, self.out, token.urgency()) {
-            Ok(()) => Handled::Forwarded { core_is_busy: code == 503 && token.rank == Rank::Ordinary && !token.from_core },
+            Ok(()) => Handled::Forwarded {
+                core_is_busy: code == 503 && token.rank == Rank::Ordinary && !token.from_core,
+            },
             Err(reason) => Handled::Dropped(reason),
         }
     }
@@ -66,14 +80,17 @@ impl<E: Egress> Sender<'_, E> {
             return false;
         }
         let Some(attempt) = shared.attempt(transaction, now) else { return true };
-        let (is_live, is_owned) = (attempt.number == token.attempt, attempt.supervised && shared.control_is_alive(now));
+        let (is_live, is_owned) =
+            (attempt.number == token.attempt, attempt.supervised && shared.control_is_alive(now));
         let relayed = match code {
             // The caller may be talking to that PSAP, whichever attempt it was (RFC 3261 §16.7 step 5).
             200..=299 => true,
             100 => is_live && !is_owned,
             _ => is_live && !(is_owned && calls_for_failover(code)),
         };
-        if code / 100 == 2 && let Some(peer) = policy.peer(token.core.remote) {
+        if code / 100 == 2
+            && let Some(peer) = policy.peer(token.core.remote)
+        {
             shared.set_ecscf(call, peer, now, ANSWERED_SECONDS);
         }
         let told = attempt.supervised && tell(relayed);
@@ -115,7 +132,8 @@ impl<E: Egress> Sender<'_, E> {
     fn hold_back(&self, token: Token) -> bool {
         let Context { shared, counters, now, .. } = *self.cx;
         let sent = !shared.control_is_alive(now);
-        let posted = shared.registrations[token.urgency() as usize].post(Registered { token, sent }, &[self.out]);
+        let posted =
+            shared.registrations[token.urgency() as usize].post(Registered { token, sent }, &[self.out]);
         counters.control_overflow.add(u64::from(!posted));
         posted && !sent
     }
@@ -129,7 +147,9 @@ pub fn release_registrations(cx: &Context<'_>, egress: &mut impl Egress) {
                 if !sent && let Err(reason) = egress.send(token.access, bytes, token.urgency()) {
                     cx.counters.count_drop(reason);
                 }
-                cx.counters.control_overflow.add(u64::from(!mailbox.post(Registered { token, sent: true }, &[bytes])));
+                cx.counters
+                    .control_overflow
+                    .add(u64::from(!mailbox.post(Registered { token, sent: true }, &[bytes])));
             });
         }
     }

@@ -88,16 +88,29 @@ impl<'a> Onward<'a> {
         }
         let is_ours = |route: &Option<Address<'_>>| {
             let by_token = |uri| own_token.is_some_and(|(text, _)| marks::token_text(uri) == Some(text));
-            route.is_some_and(|route| by_token(route.uri) || Uri::parse(route.uri).is_some_and(|uri| cx.policy.is_ours(&uri)))
+            route.is_some_and(|route| {
+                by_token(route.uri) || Uri::parse(route.uri).is_some_and(|uri| cx.policy.is_ours(&uri))
+            })
         };
         let left = if last { values().count() - 1 } else { usize::MAX };
         let front = values().take(left.min(MOST_OWN_ROUTES)).take_while(is_ours).count();
         match values().take(left).nth(front).flatten() {
             // Some phones put `lr` outside the brackets.
-            Some(next) if !next.params.has("lr") && Uri::parse(next.uri).is_some_and(|uri| !uri.params.has("lr")) => {
-                Self { uri: next.uri, routes: Routes::Trim { front: front + 1, last, append: Some(uri) }, next: next.uri }
+            Some(next)
+                if !next.params.has("lr")
+                    && Uri::parse(next.uri).is_some_and(|uri| !uri.params.has("lr")) =>
+            {
+                Self {
+                    uri: next.uri,
+                    routes: Routes::Trim { front: front + 1, last, append: Some(uri) },
+                    next: next.uri,
+                }
             }
-            next => Self { uri, routes: Routes::Trim { front, last, append: None }, next: next.map_or(uri, |next| next.uri) },
+            next => Self {
+                uri,
+                routes: Routes::Trim { front, last, append: None },
+                next: next.map_or(uri, |next| next.uri),
+            },
         }
     }
 
@@ -106,14 +119,25 @@ impl<'a> Onward<'a> {
     }
 
     fn route(&self, token: Token) -> Route<'a> {
-        Route { token, uri: RequestUri::Text(self.uri), routes: self.routes, in_dialog: false, subscriber: None }
+        Route {
+            token,
+            uri: RequestUri::Text(self.uri),
+            routes: self.routes,
+            in_dialog: false,
+            subscriber: None,
+        }
     }
 }
 
 #[inline]
-pub fn plan<'a>(cx: &Context<'a>, request: &Request<'a>, bindings: Option<&'a View>) -> Result<Plan<'a>, Refusal<'a>> {
+pub fn plan<'a>(
+    cx: &Context<'a>,
+    request: &Request<'a>,
+    bindings: Option<&'a View>,
+) -> Result<Plan<'a>, Refusal<'a>> {
     let keys = &cx.shared.keys;
-    let own_token = marks::routing_token(request.message, request.uri).filter(|_| request.method != Method::Register);
+    let own_token =
+        marks::routing_token(request.message, request.uri).filter(|_| request.method != Method::Register);
     if let Some((text, _)) = own_token {
         if request.to_tag.is_some()
             && let Some(token) = Token::read(keys, Purpose::RecordRoute(request.call), text)
@@ -124,7 +148,12 @@ pub fn plan<'a>(cx: &Context<'a>, request: &Request<'a>, bindings: Option<&'a Vi
             && let Some(path) = Token::read(keys, Purpose::Path, text)
         {
             check(request)?;
-            return Ok(Plan::Forward(to_phone(cx, request, path.access, &Onward::of(cx, request, own_token))));
+            return Ok(Plan::Forward(to_phone(
+                cx,
+                request,
+                path.access,
+                &Onward::of(cx, request, own_token),
+            )));
         }
     }
     let subscriber = bindings.and_then(|view| Subscriber::find(cx, request, view));
@@ -145,13 +174,17 @@ pub fn plan<'a>(cx: &Context<'a>, request: &Request<'a>, bindings: Option<&'a Vi
 /// RFC 3261 §16.3. None of it may stop an emergency, but a loop must end.
 #[inline]
 fn check(request: &Request<'_>) -> Result<(), Refusal<'static>> {
-    let known = |scheme: &[u8]| Uri::is_sip(scheme) || scheme.eq_ignore_ascii_case(b"tel") || scheme.eq_ignore_ascii_case(b"urn");
+    let known = |scheme: &[u8]| {
+        Uri::is_sip(scheme) || scheme.eq_ignore_ascii_case(b"tel") || scheme.eq_ignore_ascii_case(b"urn")
+    };
     match request.fault {
         Some(Error::Version) => Err(Refusal::Version),
         Some(fault) => Err(Refusal::Malformed(fault)),
         None if !Uri::scheme(request.uri).is_some_and(|(scheme, _)| known(scheme)) => Err(Refusal::Scheme),
         None if request.headers.max_forwards == Some(0) => Err(Refusal::TooManyHops),
-        None if request.message.has(Name::ProxyRequire) && !matches!(request.method, Method::Ack | Method::Cancel) => {
+        None if request.message.has(Name::ProxyRequire)
+            && !matches!(request.method, Method::Ack | Method::Cancel) =>
+        {
             Err(Refusal::Extension)
         }
         None => Ok(()),
@@ -165,8 +198,17 @@ pub fn check_loop(request: &Request<'_>) -> Result<(), Refusal<'static>> {
     if spent && request.message.list(Name::Via).any(is_ours) { Err(Refusal::TooManyHops) } else { Ok(()) }
 }
 
-fn in_dialog<'a>(cx: &Context<'_>, request: &Request<'a>, dialog: Token, onward: &Onward<'a>) -> Result<Route<'a>, Refusal<'a>> {
-    if dialog.rank == Rank::Emergency { check_loop(request)? } else { check(request)? }
+fn in_dialog<'a>(
+    cx: &Context<'_>,
+    request: &Request<'a>,
+    dialog: Token,
+    onward: &Onward<'a>,
+) -> Result<Route<'a>, Refusal<'a>> {
+    if dialog.rank == Rank::Emergency {
+        check_loop(request)?
+    } else {
+        check(request)?
+    }
     // A peer may send from another port than it listens on, or have been removed since the call began.
     let source = request.source.remote;
     let is_hop = source.ip == dialog.core.remote.ip
@@ -184,7 +226,8 @@ fn in_dialog<'a>(cx: &Context<'_>, request: &Request<'a>, dialog: Token, onward:
         route.token.access = request.reply_to;
         // The first hop need not have record-routed. But an emergency call's priority leads nowhere else.
         let next = onward.address().filter(|next| !is_routed_as_emergency && cx.policy.is_core(*next));
-        route.token.core = next.and_then(|next| cx.policy.toward(next, Side::Core, dialog.core)).unwrap_or(dialog.core);
+        route.token.core =
+            next.and_then(|next| cx.policy.toward(next, Side::Core, dialog.core)).unwrap_or(dialog.core);
     }
     Ok(route)
 }
@@ -195,12 +238,25 @@ fn to_phone<'a>(cx: &Context<'_>, request: &Request<'a>, access: Flow, onward: &
         Class::Priority => Rank::Priority,
         Class::Established | Class::Registered | Class::Unknown => Rank::Ordinary,
     };
-    onward.route(Token { rank, from_core: true, core: request.reply_to, ..Token::path(cx.policy.config.sip.node, access) })
+    onward.route(Token {
+        rank,
+        from_core: true,
+        core: request.reply_to,
+        ..Token::path(cx.policy.config.sip.node, access)
+    })
 }
 
 /// The core may reach any address. The edge resolves no names.
-fn from_core<'a>(cx: &Context<'_>, request: &Request<'a>, onward: &Onward<'a>) -> Result<Route<'a>, Refusal<'a>> {
-    if request.class.is_emergency() { check_loop(request)? } else { check(request)? }
+fn from_core<'a>(
+    cx: &Context<'_>,
+    request: &Request<'a>,
+    onward: &Onward<'a>,
+) -> Result<Route<'a>, Refusal<'a>> {
+    if request.class.is_emergency() {
+        check_loop(request)?
+    } else {
+        check(request)?
+    }
     let target = onward.address().filter(|target| target.ip.is_unicast() && !cx.policy.is_own(*target));
     let side = |target| if cx.policy.is_core(target) { Side::Core } else { Side::Access };
     let flow = target.and_then(|target| cx.policy.toward(target, side(target), request.source));
@@ -217,24 +273,33 @@ fn to_core<'a>(
     let Context { shared, policy, now, .. } = *cx;
     let is_register = request.method == Method::Register;
     let is_emergency = is_register && request.class.is_emergency();
-    if is_emergency { check_loop(request)? } else { check(request)? }
+    if is_emergency {
+        check_loop(request)?
+    } else {
+        check(request)?
+    }
     let earlier = shared.admitted.recall(request.call).map(|number| Peer(number as u8));
     let follows_admitted = earlier.is_some() && request.method.follows_another();
     if !is_emergency && !follows_admitted {
         permit(cx, request, subscriber)?;
     }
 
-    let mut route = Route { subscriber, ..onward.route(Token::path(policy.config.sip.node, request.reply_to)) };
+    let mut route =
+        Route { subscriber, ..onward.route(Token::path(policy.config.sip.node, request.reply_to)) };
     // An ACK with a To-tag may be for a failure, and must then follow its INVITE.
     let follows_service_route = !is_register && (request.to_tag.is_none() || request.method == Method::Ack);
-    let service_route = subscriber.and_then(|subscriber| subscriber.service_route()).filter(|_| follows_service_route);
+    let service_route =
+        subscriber.and_then(|subscriber| subscriber.service_route()).filter(|_| follows_service_route);
     let served_by = service_route.and_then(|value| {
         (route.uri, route.routes) = (RequestUri::Text(request.uri), Routes::Service(value));
-        literal(&Uri::parse(Address::parse(sip::list(value).next()?)?.uri)?).filter(|next| policy.is_core(*next))
+        literal(&Uri::parse(Address::parse(sip::list(value).next()?)?.uri)?)
+            .filter(|next| policy.is_core(*next))
     });
     // A transaction stays where it began, whatever has been reloaded or has gone down since.
     let is_under_way = follows_admitted || shared.admitted.get(request.call, now).is_some();
-    let peer = earlier.filter(|peer| is_under_way && (follows_admitted || !shared.is_down(*peer))).or_else(|| next_hop(cx, request.call));
+    let peer = earlier
+        .filter(|peer| is_under_way && (follows_admitted || !shared.is_down(*peer)))
+        .or_else(|| next_hop(cx, request.call));
     let hop = served_by.or_else(|| policy.endpoint(peer?)).ok_or(Refusal::NoHop)?;
     shared.admitted.put(request.call, peer.map_or(0, |peer| peer.0.into()), now, TRANSACTION_SECONDS);
 
@@ -248,13 +313,23 @@ fn to_core<'a>(
 
 /// Whether policy lets this source make ordinary requests (TS 23.167 §6.2.1, §H.1).
 #[inline]
-fn permit(cx: &Context<'_>, request: &Request<'_>, subscriber: Option<Subscriber<'_>>) -> Result<(), Refusal<'static>> {
+fn permit(
+    cx: &Context<'_>,
+    request: &Request<'_>,
+    subscriber: Option<Subscriber<'_>>,
+) -> Result<(), Refusal<'static>> {
     match subscriber {
         _ if request.origin == Origin::Core => Ok(()),
-        _ if cx.policy.emergency_access.contains(request.source.remote.ip) => Err(Refusal::Forbidden("Emergency Use Only")),
+        _ if cx.policy.emergency_access.contains(request.source.remote.ip) => {
+            Err(Refusal::Forbidden("Emergency Use Only"))
+        }
         _ if request.method == Method::Register => Ok(()),
-        Some(subscriber) if subscriber.is_for_emergencies_only() => Err(Refusal::Forbidden("Emergency Use Only")),
-        None if cx.policy.config.pcscf.unregistered == Unregistered::Reject => Err(Refusal::Forbidden("Not Registered")),
+        Some(subscriber) if subscriber.is_for_emergencies_only() => {
+            Err(Refusal::Forbidden("Emergency Use Only"))
+        }
+        None if cx.policy.config.pcscf.unregistered == Unregistered::Reject => {
+            Err(Refusal::Forbidden("Not Registered"))
+        }
         Some(_) | None => Ok(()),
     }
 }

@@ -38,7 +38,8 @@ impl Border {
         }
         if toward_access {
             let is_id = |word: &[u8]| word.trim_ascii().eq_ignore_ascii_case(b"id");
-            let hides_identity = |header: Header<'_>| header.value().split(|byte| b";,".contains(byte)).any(is_id);
+            let hides_identity =
+                |header: Header<'_>| header.value().split(|byte| b";,".contains(byte)).any(is_id);
             names = names.and(HIDDEN);
             if message.all(Name::Privacy).any(hides_identity) {
                 names = names.with(Name::PAssertedIdentity);
