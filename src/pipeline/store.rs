@@ -7,7 +7,6 @@ use super::{Arrival, Datagram};
 use crate::net::checksum::Sum;
 use crate::simd;
 use crate::telemetry::Class;
-use crate::time::Time;
 
 /// Holds a handset's INVITE. An odd number of cache lines, so that chunks do not compete for cache sets.
 const CHUNK: usize = 35 * 64;
