@@ -1,10 +1,28 @@
 //! `sosedge run`.
 
+use std::path::PathBuf;
+
 use super::Failure;
+use crate::{config, edge};
 
 #[derive(clap::Args)]
-pub struct Args {}
+pub struct Args {
+    /// The configuration; SIGHUP reads it again
+    #[arg(long, short, value_name = "FILE")]
+    config: PathBuf,
+}
 
-pub fn main(_: Args) -> Result<(), Failure> {
-    Err(Failure::Failed("this build has no `run`".into()))
+pub fn main(args: Args) -> Result<(), Failure> {
+    let config = config::load(&args.config).map_err(|error| Failure::Usage(error.to_string()))?;
+    // A closed standard error must not end the edge, as reporting the failed write would.
+    tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false)
+        .init();
+    edge::run(&args.config, config).map_err(|error| match error {
+        #[cfg(not(feature = "dpdk"))]
+        edge::Error::NoDpdk => Failure::Usage(error.to_string()),
+        _ => Failure::Failed(error.to_string()),
+    })
 }

@@ -1,1 +1,0 @@
-//! The running edge: its threads, and how they start and stop.

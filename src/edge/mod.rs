@@ -1,0 +1,226 @@
+//! The running edge: it starts the ports and the threads, watches them, reloads, and ends them.
+
+#[cfg(feature = "dpdk")]
+mod dpdk;
+mod service;
+mod socket;
+mod threads;
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tracing::{error, info, warn};
+
+use self::service::{Order, Service};
+use self::threads::Crew;
+use crate::config::{self, Config};
+use crate::control::{self, Control};
+use crate::pipeline::Shared;
+use crate::port::Port;
+use crate::telemetry::{AdminServer, Counters, Latencies, Metrics, Pulse, Sample};
+use crate::time::{Clock, Monotonic};
+use crate::worker::Worker;
+
+const WATCH_EVERY: Duration = Duration::from_millis(100);
+const WATCH_WHILE_STARTING: Duration = Duration::from_millis(2);
+/// With the time to close the ports, these two stay within the 5 s that SIGTERM may take.
+const WORKERS_PATIENCE: Duration = Duration::from_secs(3);
+const CONTROL_PATIENCE: Duration = Duration::from_secs(1);
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot run on core {0}; set workers.cores to cores that this process may use (`lscpu`)")]
+    NoCore(usize),
+    #[error(transparent)]
+    Bind(#[from] crate::port::socket::BindError),
+    #[cfg(feature = "dpdk")]
+    #[error(transparent)]
+    Dpdk(#[from] dpdk_sys::Error),
+    #[cfg(not(feature = "dpdk"))]
+    #[error("this build has no DPDK; set driver = \"socket\", or build with the default features")]
+    NoDpdk,
+    #[error("the thread {0} panicked, which is a bug in sosedge; please report the lines above")]
+    Panicked(String),
+    #[error("the thread {0} did not stop in time")]
+    Stuck(String),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error(transparent)]
+    System(#[from] nix::Error),
+}
+
+/// Makes one worker's part of the ports. It runs on the worker's thread, so that the memory is near.
+type Share<P> = Box<dyn FnOnce() -> Result<P, Error> + Send>;
+
+/// The configured ports, open, on one driver.
+trait Ports: Sized {
+    type Port: Port + 'static;
+
+    fn open(config: &Config, shared: &Arc<Shared>) -> Result<Self, Error>;
+
+    fn share(&mut self, worker: usize, counters: Arc<Counters>) -> Share<Self::Port>;
+
+    fn add_metrics(&self, metrics: &mut Metrics);
+
+    fn reload(&self, _: &Config) {}
+
+    /// Called when the workers have ended.
+    fn close(self) {}
+}
+
+fn add_missed_packets(metrics: &mut Metrics, read: impl Fn() -> Vec<Sample> + Send + 'static) {
+    metrics.counter("port_missed_packets", "Packets lost before a worker could take them.", read);
+}
+
+/// Runs until SIGTERM or SIGINT. `path` is where `config` came from.
+pub fn run(path: &Path, config: Config) -> Result<(), Error> {
+    match config.ports[0].driver {
+        config::Driver::Socket => run_on::<socket::SocketPorts>(path, config),
+        #[cfg(feature = "dpdk")]
+        config::Driver::Dpdk => run_on::<dpdk::DpdkPorts>(path, config),
+        #[cfg(not(feature = "dpdk"))]
+        config::Driver::Dpdk => Err(Error::NoDpdk),
+    }
+}
+
+fn run_on<P: Ports>(path: &Path, config: Config) -> Result<(), Error> {
+    let service = Service::new()?;
+    config.warnings.iter().for_each(|warning| warn!("{warning}"));
+    threads::keep_off(&config.workers.cores)?;
+    let keys = control::load_keys(&config.state_dir)?;
+    let shared = Shared::new(&config, keys);
+    let mut ports = P::open(&config, &shared)?;
+
+    let counters: Vec<Arc<Counters>> = config.workers.cores.iter().map(|_| Arc::default()).collect();
+    let mut latencies = Latencies::default();
+    let stopwatches: Vec<_> = counters.iter().map(|_| latencies.stopwatch()).collect();
+    let mut metrics = Metrics::new(counters.clone(), latencies);
+    ports.add_metrics(&mut metrics);
+    let supervisor = Control::new(Arc::clone(&shared), &config);
+    supervisor.status().add_metrics(&shared, &mut metrics);
+    let admin = config.admin.as_ref().map(|admin| AdminServer::start(admin.listen, metrics)).transpose()?;
+
+    let clock = Monotonic::start();
+    let (mut workers, mut control) = (Crew::default(), Crew::default());
+    control.spawn("control".into(), move |stop| {
+        supervisor.run(clock, stop);
+        Ok(())
+    })?;
+    for (index, stopwatch) in stopwatches.into_iter().enumerate() {
+        let (core, counters, shared) =
+            (config.workers.cores[index], Arc::clone(&counters[index]), Arc::clone(&shared));
+        let make_port = ports.share(index, Arc::clone(&counters));
+        workers.spawn(format!("worker-{index}"), move |stop| {
+            threads::pin(core)?;
+            Worker::new(shared, counters, stopwatch, make_port()?).run(clock, stop);
+            Ok(())
+        })?;
+    }
+
+    let pulses = counters.into_iter().map(Pulse::new).collect();
+    let mut edge =
+        Edge { path, config, shared, ports: &ports, service, admin, pulses, health: Health::Starting };
+    edge.watch(clock, || workers.has_lost_one() || control.has_lost_one());
+
+    // The control thread ends last, so that it logs the calls that the workers drain.
+    let outcome = workers.finish(WORKERS_PATIENCE).and(control.finish(CONTROL_PATIENCE));
+    // The admin server's metrics keep the ports open.
+    drop(edge);
+    outcome?;
+    ports.close();
+    info!("stopped");
+    Ok(())
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Health {
+    Starting,
+    Well,
+    Stalled,
+}
+
+/// What the main thread looks after.
+struct Edge<'a, P> {
+    path: &'a Path,
+    config: Config,
+    shared: Arc<Shared>,
+    ports: &'a P,
+    service: Service,
+    admin: Option<AdminServer>,
+    pulses: Vec<Pulse>,
+    health: Health,
+}
+
+impl<P: Ports> Edge<'_, P> {
+    /// Returns when the edge is to stop: by order, or since a queue that nobody reads loses calls silently.
+    fn watch(&mut self, clock: Monotonic, thread_lost: impl Fn() -> bool) {
+        while !thread_lost() {
+            self.take_pulses(clock);
+            let pause = if self.health == Health::Starting { WATCH_WHILE_STARTING } else { WATCH_EVERY };
+            match self.service.next_order(pause) {
+                Some(Order::Stop) => break,
+                Some(Order::Reload) => self.reload(),
+                None => {}
+            }
+        }
+        self.set_ready(false);
+        self.service.announce_stopping();
+        info!("stopping");
+    }
+
+    fn take_pulses(&mut self, clock: Monotonic) {
+        self.pulses.iter_mut().for_each(|pulse| pulse.take(clock.now()));
+        let Some(stalled) = self.pulses.iter().position(|pulse| !pulse.is_alive()) else {
+            match std::mem::replace(&mut self.health, Health::Well) {
+                Health::Starting => self.announce_ready(),
+                Health::Stalled => info!("every worker runs again"),
+                Health::Well => self.service.feed_watchdog(),
+            }
+            return;
+        };
+        if self.health == Health::Well {
+            self.health = Health::Stalled;
+            error!("worker {stalled} has stalled");
+        }
+    }
+
+    fn announce_ready(&self) {
+        self.set_ready(true);
+        self.service.announce_ready();
+        let sip: Vec<_> =
+            self.config.listeners().iter().map(|listener| listener.address.to_string()).collect();
+        let admin = self.admin.as_ref().map(|admin| format!(", admin on http://{}", admin.address()));
+        let cores = &self.config.workers.cores;
+        info!("ready: SIP on {}, workers on cores {cores:?}{}", sip.join(" and "), admin.unwrap_or_default());
+    }
+
+    fn set_ready(&self, ready: bool) {
+        if let Some(admin) = &self.admin {
+            admin.set_ready(ready);
+        }
+    }
+
+    fn reload(&mut self) {
+        self.service.announce_reloading();
+        if let Err(error) = self.try_reload() {
+            error!("the old settings stay, since the new ones are wrong: {error}");
+        }
+        self.service.announce_ready();
+    }
+
+    fn try_reload(&mut self) -> Result<(), config::Error> {
+        let new = config::load(self.path)?;
+        let fixed = config::needs_restart(&self.config, &new);
+        self.config = config::take_over(&self.config, new)?;
+        self.ports.reload(&self.config);
+        self.shared.reload(&self.config);
+        self.config.warnings.iter().for_each(|warning| warn!("{warning}"));
+        if !fixed.is_empty() {
+            warn!("these keys need a restart, and keep their old values until then: {}", fixed.join(", "));
+        }
+        info!("reloaded {}", self.path.display());
+        Ok(())
+    }
+}

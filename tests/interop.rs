@@ -1,0 +1,146 @@
+//! SIPp and baresip make whole calls through the edge, and tshark reads what the edge sends.
+
+pub mod lab;
+
+use std::fs;
+use std::net::SocketAddr;
+
+use lab::Family::{V4, V6};
+use lab::capture::Capture;
+use lab::edge::Wire::{Socket, Tap, TwoTaps, Veth};
+use lab::edge::{Edge, Setup, metric};
+use lab::process::Process;
+use lab::{CORE, ECSCF, EDGE, Family, Host, Lab, PHONE, wait_until};
+
+const CALLS: usize = 4;
+
+/// What is dialled, who should get the call, and as what.
+const DESTINATIONS: [(&str, Host, &str); 2] =
+    [("112", ECSCF, "INVITE urn:service:sos SIP/2.0"), ("5550100", CORE, "INVITE sip:5550100@")];
+
+macro_rules! cases {
+    ($($name:ident: $test:ident($wire:expr, $core:expr, $workers:expr, $phone:expr);)*) => {
+        $(#[test] fn $name() { $test(Setup::new($wire, $core, $workers), $phone) })*
+    };
+}
+
+// The wire, the core's family, the number of workers, and the phone's family.
+cases! {
+    sipp_over_a_tap_on_ipv4: sipp_calls(Tap, V4, 1, V4);
+    sipp_over_a_tap_on_ipv6: sipp_calls(Tap, V6, 1, V6);
+    sipp_over_a_tap_on_ipv4_with_two_workers: sipp_calls(Tap, V4, 2, V4);
+    sipp_over_a_tap_on_ipv6_with_two_workers: sipp_calls(Tap, V6, 2, V6);
+    sipp_over_sockets_on_ipv4: sipp_calls(Socket, V4, 1, V4);
+    sipp_over_sockets_on_ipv6: sipp_calls(Socket, V6, 1, V6);
+    sipp_over_sockets_on_ipv4_with_two_workers: sipp_calls(Socket, V4, 2, V4);
+    sipp_over_sockets_on_ipv6_with_two_workers: sipp_calls(Socket, V6, 2, V6);
+    sipp_over_af_packet_with_two_workers: sipp_calls(Veth, V4, 2, V4);
+    sipp_from_an_ipv6_access_port_to_an_ipv4_core_port: sipp_calls(TwoTaps, V4, 1, V6);
+    baresip_over_a_tap_on_ipv4: baresip_calls(Tap, V4, 1, V4);
+    baresip_over_a_tap_on_ipv6_with_two_workers: baresip_calls(Tap, V6, 2, V6);
+    baresip_over_sockets_on_ipv4_with_two_workers: baresip_calls(Socket, V4, 2, V4);
+    baresip_over_sockets_on_ipv6: baresip_calls(Socket, V6, 1, V6);
+}
+
+fn sipp_calls(setup: Setup, family: Family) {
+    let Some(lab) = Lab::new(&["sipp", "tshark", "ethtool"]) else { return };
+    let capture = Capture::start();
+    let Some(edge) = Edge::start(&lab, setup, "") else { return };
+    for (number, host, request_line) in DESTINATIONS {
+        let callee = Sipp::listen(&lab, "callee", setup.inside(host).at(setup.family), CALLS);
+        Sipp::call(&lab, "caller", number, family).succeed();
+        assert!(callee.succeed().contains(request_line));
+    }
+    // INVITE, 200, ACK, BYE and 200: the whole of an emergency call has priority.
+    assert!(metric("sosedge_forwarded_total", "class=\"emergency-") >= 5 * CALLS as u64);
+    edge.stop();
+    capture.assert_flawless(&lab, setup, 2 * 5 * CALLS);
+}
+
+/// SIPp's own caller ignores Record-Route, so its ACK and BYE carry no token.
+#[test]
+fn a_caller_without_a_route_set_still_ends_its_calls() {
+    let Some(lab) = Lab::new(&["sipp"]) else { return };
+    let Some(edge) = Edge::start(&lab, Setup::new(Socket, V4, 1), "") else { return };
+    for (number, host, _) in DESTINATIONS {
+        let callee = Sipp::listen(&lab, "callee", host.at(V4), CALLS);
+        Sipp::call(&lab, "uac", number, V4).succeed();
+        callee.succeed();
+    }
+    edge.stop();
+}
+
+fn baresip_calls(setup: Setup, family: Family) {
+    let Some(lab) = Lab::new(&["baresip", "sipp", "tshark"]) else { return };
+    let capture = Capture::start();
+    let Some(edge) = Edge::start(&lab, setup, "") else { return };
+    let (phone, proxy) = (PHONE.at(family), EDGE.at(family));
+    let settings = format!(
+        "sip_listen {phone}\nnet_interface {}\nmodule_path /usr/lib/baresip/modules\n\
+         module g711.so\nmodule_tmp account.so\nmodule_app menu.so\n",
+        phone.ip()
+    );
+    fs::write(lab.path("config"), settings).unwrap();
+    fs::write(lab.path("accounts"), format!("<sip:phone@{proxy}>;regint=0;outbound=\"sip:{proxy}\"\n"))
+        .unwrap();
+
+    for (number, host, request_line) in DESTINATIONS {
+        let callee = Sipp::listen(&lab, "callee-hangs-up", host.at(setup.family), 1);
+        let only = if family == V4 { "-4" } else { "-6" };
+        let dial = format!("/dial sip:{number}@{proxy}");
+        let _phone = Process::start(&lab, "baresip", "baresip", &[only, "-f", ".", "-e", &dial]);
+        // The callee succeeds once baresip has sent its ACK and answered the BYE.
+        assert!(callee.succeed().contains(request_line));
+    }
+    edge.stop();
+    capture.assert_flawless(&lab, setup, 2 * 5);
+}
+
+struct Sipp {
+    process: Process,
+    messages: std::path::PathBuf,
+}
+
+impl Sipp {
+    fn listen(lab: &Lab, scenario: &str, address: SocketAddr, calls: usize) -> Self {
+        let sipp = Self::start(lab, scenario, address, calls, &[]);
+        let table = format!("/proc/thread-self/net/udp{}", if address.is_ipv6() { "6" } else { "" });
+        let port = format!(":{:04X} ", address.port());
+        wait_until("SIPp to listen", || fs::read_to_string(&table).unwrap().contains(&port));
+        sipp
+    }
+
+    fn call(lab: &Lab, scenario: &str, number: &str, family: Family) -> Self {
+        Self::start(
+            lab,
+            scenario,
+            PHONE.at(family),
+            CALLS,
+            &["-r", "100", "-s", number, &EDGE.at(family).to_string()],
+        )
+    }
+
+    fn start(lab: &Lab, scenario: &str, address: SocketAddr, calls: usize, more: &[&str]) -> Self {
+        let file = format!("{}/tests/sipp/{scenario}.xml", env!("CARGO_MANIFEST_DIR"));
+        let script = if scenario == "uac" { ["-sn", scenario] } else { ["-sf", &file] };
+        let options = format!(
+            "-nostdin -i {} -p {} -m {calls} -trace_msg -message_file {scenario}.messages",
+            address.ip(),
+            address.port()
+        );
+        let arguments = [&script, &options.split(' ').collect::<Vec<_>>()[..], more].concat();
+        Self {
+            process: Process::start(lab, scenario, "sipp", &arguments),
+            messages: lab.path(&format!("{scenario}.messages")),
+        }
+    }
+
+    /// Waits until all its calls have ended well, and returns their messages.
+    #[track_caller]
+    fn succeed(mut self) -> String {
+        let code = self.process.exit_code();
+        let messages = fs::read_to_string(&self.messages).unwrap();
+        assert_eq!(code, Some(0), "{messages}");
+        messages
+    }
+}

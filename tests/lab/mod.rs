@@ -1,0 +1,130 @@
+//! The real binary on a real wire: each test has a network namespace of its own.
+//!
+//! The namespace belongs to the test's thread, so its sockets and the programs it starts are inside, and
+//! all of it goes when the test ends.
+
+pub mod capture;
+pub mod edge;
+pub mod peer;
+pub mod process;
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use nix::sched::{CloneFlags, unshare};
+use tempfile::TempDir;
+
+/// Long enough for a loaded machine. No test waits this long unless it fails.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Family {
+    V4,
+    V6,
+}
+
+/// A host's number on its network, and its SIP port.
+#[derive(Clone, Copy, Debug)]
+pub struct Host {
+    pub network: u8,
+    pub number: u8,
+    pub port: u16,
+}
+
+pub const EDGE: Host = Host { network: 0, number: 1, port: 5060 };
+pub const CORE: Host = Host { network: 0, number: 2, port: 5070 };
+pub const ECSCF: Host = Host { network: 0, number: 3, port: 5080 };
+pub const PHONE: Host = Host { network: 0, number: 10, port: 5062 };
+
+impl Host {
+    pub fn at(self, family: Family) -> SocketAddr {
+        let ip: IpAddr = match family {
+            Family::V4 => Ipv4Addr::new(198, 18, self.network, self.number).into(),
+            Family::V6 => {
+                Ipv6Addr::new(0xfd00, 0x5060, self.network.into(), 0, 0, 0, 0, self.number.into()).into()
+            }
+        };
+        SocketAddr::new(ip, self.port)
+    }
+
+    /// Both its addresses, each with its prefix length.
+    pub fn prefixes(self) -> [String; 2] {
+        [format!("{}/24", self.at(Family::V4).ip()), format!("{}/64", self.at(Family::V6).ip())]
+    }
+}
+
+pub struct Lab {
+    directory: TempDir,
+}
+
+impl Lab {
+    /// Moves this thread into a new namespace, or says why the test is skipped.
+    pub fn new(programs: &[&str]) -> Option<Self> {
+        let paths = std::env::var_os("PATH").unwrap_or_default();
+        let is_missing =
+            |program: &&&str| !std::env::split_paths(&paths).any(|path| path.join(program).exists());
+        if let Some(program) = programs.iter().chain(&["ip", "setpriv"]).find(is_missing) {
+            return skip(&format!("{program} is not installed"));
+        }
+        if unshare(CloneFlags::CLONE_NEWNET).is_err() {
+            return skip("making a network namespace needs root");
+        }
+        let lab = Self { directory: tempfile::tempdir().unwrap() };
+        lab.run("ip link set lo up");
+        Some(lab)
+    }
+
+    pub fn directory(&self) -> &Path {
+        self.directory.path()
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.directory().join(name)
+    }
+
+    /// Runs a command, whose words have no spaces, to a good end.
+    pub fn run(&self, line: &str) {
+        let mut words = line.split(' ');
+        let output = Command::new(words.next().unwrap()).args(words).output().unwrap();
+        let said = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+        assert!(output.status.success(), "`{line}` failed:\n{said}");
+    }
+
+    /// Gives an interface the addresses of `hosts`.
+    pub fn attach(&self, interface: &str, hosts: &[Host]) {
+        for [v4, v6] in hosts.iter().map(|host| host.prefixes()) {
+            self.run(&format!("ip address replace {v4} dev {interface}"));
+            self.run(&format!("ip address replace {v6} dev {interface} nodad"));
+        }
+        self.run(&format!("ip link set {interface} up"));
+    }
+}
+
+/// Says so past the harness's capture of output, and fails where everything must run.
+pub fn skip<T>(why: &str) -> Option<T> {
+    use std::io::Write;
+
+    assert!(std::env::var("CI").as_deref() != Ok("true"), "cannot run: {why}");
+    let thread = std::thread::current();
+    writeln!(std::io::stderr(), "skipped {}: {why}", thread.name().unwrap_or("a test")).unwrap();
+    None
+}
+
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
+    let start = Instant::now();
+    loop {
+        if let Some(found) = look() {
+            return found;
+        }
+        assert!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    wait_for(what, || holds().then_some(()));
+}
