@@ -12,7 +12,7 @@ use crate::net::Endpoint;
 use crate::port::sender::{Losses, Wire};
 use crate::time::{Clock, Time};
 
-/// The most flood between two looks at the probes.
+/// The most that is sent of the flood, or of one class, before the others get a turn.
 const BURST: u64 = 32;
 /// A flood further behind than this is not made up for, since that would be a higher rate than was asked.
 const CATCH_UP: Duration = Duration::from_millis(20);
@@ -164,7 +164,7 @@ impl<'a, C: Clock> Tester<'a, C> {
                         "{} packets/s, {} of {} emergency INVITEs arrived",
                         report::grouped(offered),
                         tally.succeeded(),
-                        tally.closed
+                        tally.sent
                     ),
                     done: (index as f64 + part) / plan.rates.len() as f64,
                 }
@@ -193,7 +193,8 @@ impl<'a, C: Clock> Tester<'a, C> {
         flood_due: Option<Time>,
     ) -> Result<(), Error> {
         for (class, pace) in &mut *paces {
-            if let Some(planned) = pace.next().filter(|&planned| planned <= now) {
+            for _ in 0..BURST {
+                let Some(planned) = pace.next().filter(|&planned| planned <= now) else { break };
                 pace.take(1);
                 self.probes.place(*class, planned, now, self.wire);
                 self.lag.record(self.clock.now() - planned);
@@ -212,7 +213,7 @@ impl<'a, C: Clock> Tester<'a, C> {
             probes.handle(from, to, &payload, received, self.wire);
         }
         // After a stall of the tester, the answer to a request may be waiting here still.
-        if !backlog {
+        if !backlog || probes.next_timer().is_some_and(|due| now - due > CATCH_UP) {
             probes.run_timers(now, self.wire);
         }
         self.wire.flush().map_err(Error::Send)?;

@@ -90,12 +90,7 @@ where
                 .label(name)
                 .legend(move |(x, y)| PathElement::new([(x, y), (x + 20, y)], line));
         }
-        chart
-            .configure_series_labels()
-            .position(legend)
-            .label_font(FONT)
-            .background_style(WHITE.mix(0.8))
-            .draw()?;
+        chart.configure_series_labels().position(legend).label_font(FONT).draw()?;
         Ok(area.present()?)
     };
     paint(&mut svg).expect("drawing into a string cannot fail");
