@@ -14,6 +14,9 @@ use crate::pipeline::{Attempt, Peer, Sent, TRANSACTION_SECONDS, Token, Urgency};
 use crate::sip::{Message, Method, Parser, StartLine, Write};
 use crate::time::Time;
 
+/// Workers relay responses at once, so an earlier 100 of ours would often follow the 180 or the 200
+/// (RFC 3261 §17.2.1 allows 200 ms).
+const TRYING_AFTER: Duration = Duration::from_millis(100);
 /// An E-CSCF that has been silent for this long is left for the next.
 const SILENCE: Duration = Duration::from_millis(1500);
 /// Phones give up after 5 s at the earliest (TS 24.229 §7.8), and must have our 380 by then.
@@ -40,6 +43,8 @@ pub struct Call {
     method: Method,
     legs: Vec<Leg>,
     state: State,
+    /// When to send our 100, while the caller has heard nothing.
+    trying_due: Option<Time>,
     record: Record,
 }
 
@@ -56,6 +61,7 @@ impl Call {
         let legs = vec![Leg::new(peer, hop, request.to_vec(), post.cx.now)];
         let mut call = Self {
             state: State::Trying { deadline: sent.at },
+            trying_due: Some(sent.at + TRYING_AFTER),
             sent,
             request: request.to_vec(),
             method,
@@ -63,7 +69,6 @@ impl Call {
             record,
         };
         call.state = State::Trying { deadline: call.deadline(post) };
-        call.on_repeat(post);
         Some(call)
     }
 
@@ -87,12 +92,15 @@ impl Call {
             }
             State::Completed { own, since } => own.as_ref().and_then(Repeat::due).unwrap_or(*since + linger),
         };
-        self.legs.iter().filter_map(Leg::due).chain([own]).min()
+        self.legs.iter().filter_map(Leg::due).chain(self.trying_due).chain([own]).min()
     }
 
     /// Says whether the call is still to be kept.
     pub fn tick(&mut self, post: &Post<'_>, linger: Duration) -> bool {
         let now = post.cx.now;
+        if self.trying_due.take_if(|due| *due <= now).is_some() && self.live().is_some() {
+            self.on_repeat(post);
+        }
         let is_ringing = self.has_been_taken_on();
         match &mut self.state {
             State::Trying { deadline } | State::Cancelled { deadline } if now < *deadline => {}
@@ -186,6 +194,7 @@ impl Call {
         answers: Method,
         relayed: bool,
     ) {
+        self.trying_due.take_if(|_| relayed);
         let number = usize::from(token.attempt);
         let is_live = self.live().is_some() && number + 1 == self.legs.len();
         let Some(leg) = self.legs.get_mut(number) else { return };
