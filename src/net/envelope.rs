@@ -24,26 +24,26 @@ pub struct Piece<'a> {
 
 impl Envelope {
     /// The longest payload that the length fields can describe.
-    #[inline]
+    #[inline(always)]
     pub fn max_payload(&self) -> usize {
         let counted_header = if self.destination.ip.is_v4() { self.ip_header_len() } else { 0 };
         usize::from(u16::MAX) - counted_header - udp::HEADER_LEN
     }
 
     /// The length of the IP header of an unfragmented datagram.
-    #[inline]
+    #[inline(always)]
     pub fn ip_header_len(&self) -> usize {
         self.ip_header(0, false).wire_len()
     }
 
     /// Whether `payload` needs no fragments.
-    #[inline]
+    #[inline(always)]
     pub fn fits(&self, payload: &[u8], mtu: usize) -> bool {
         self.ip_header_len() + udp::HEADER_LEN + payload.len() <= mtu
     }
 
     /// The datagram as one frame.
-    #[inline]
+    #[inline(always)]
     pub fn whole<'a>(&'a self, payload: &'a [u8]) -> Piece<'a> {
         let ip = self.ip_header(0, false);
         let mut udp = self.udp_header(payload);
@@ -57,7 +57,7 @@ impl Envelope {
     }
 
     /// The datagram as one frame, for a device that adds the rest to the sum of the pseudo-header.
-    #[inline]
+    #[inline(always)]
     pub fn offloaded<'a>(&'a self, payload: &'a [u8]) -> Piece<'a> {
         let ip = self.ip_header(0, false);
         let mut udp = self.udp_header(payload);
@@ -78,13 +78,13 @@ impl Envelope {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     fn ip_header(&self, offset: u16, more: bool) -> ip::Header {
         let part = ip::Part { id: self.id, offset, more };
         ip::Header { source: self.source.ip, destination: self.destination.ip, protocol: ip::UDP, part }
     }
 
-    #[inline]
+    #[inline(always)]
     fn udp_header(&self, payload: &[u8]) -> udp::Wire {
         udp::Wire {
             source: self.source.port.into(),
@@ -96,13 +96,13 @@ impl Envelope {
 }
 
 impl Piece<'_> {
-    #[inline]
+    #[inline(always)]
     pub fn wire_len(&self) -> usize {
         self.link.wire_len() + self.ip.wire_len() + self.ip_payload_len()
     }
 
     /// Writes the frame into a buffer of at least [`Self::wire_len`] bytes.
-    #[inline]
+    #[inline(always)]
     pub fn emit(&self, frame: &mut [u8]) {
         let mut rest = self.ip.emit(self.link, self.ip_payload_len(), frame);
         if let Some(udp) = &self.udp {
@@ -118,7 +118,7 @@ impl Piece<'_> {
         frame
     }
 
-    #[inline]
+    #[inline(always)]
     fn ip_payload_len(&self) -> usize {
         self.udp.as_ref().map_or(0, |_| udp::HEADER_LEN) + self.data.len()
     }

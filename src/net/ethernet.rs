@@ -46,7 +46,7 @@ impl Vlan {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn count(self) -> usize {
         usize::from(self.0 != 0) + usize::from(self.0 >> 32 != 0)
     }
@@ -95,13 +95,13 @@ impl<'a> Frame<'a> {
 }
 
 impl Header {
-    #[inline]
+    #[inline(always)]
     pub fn wire_len(&self) -> usize {
         HEADER_LEN + TAG_LEN * self.vlan.count()
     }
 
     /// Writes the header and returns the room after it.
-    #[inline]
+    #[inline(always)]
     pub fn emit<'a>(&self, ethertype: u16, buffer: &'a mut [u8]) -> &'a mut [u8] {
         let addresses = Addresses { destination: self.destination.0, source: self.source.0 };
         let mut rest = put(buffer, addresses.as_bytes());

@@ -20,7 +20,7 @@ pub struct Part {
 }
 
 impl Part {
-    #[inline]
+    #[inline(always)]
     pub fn is_whole(self) -> bool {
         self.offset == 0 && !self.more
     }
@@ -69,13 +69,13 @@ impl<'a> Packet<'a> {
 }
 
 impl Header {
-    #[inline]
+    #[inline(always)]
     pub fn wire_len(&self) -> usize {
         if self.destination.is_v4() { ipv4::HEADER_LEN } else { ipv6::header_len(self.part) }
     }
 
     /// Writes the Ethernet header and this one, and returns the room after them.
-    #[inline]
+    #[inline(always)]
     pub fn emit<'a>(&self, link: &ethernet::Header, payload_len: usize, frame: &'a mut [u8]) -> &'a mut [u8] {
         match self.destination.is_v4() {
             true => ipv4::emit(self, payload_len, link.emit(ethernet::IPV4, frame)),

@@ -63,7 +63,7 @@ pub fn parse(bytes: &[u8], extent: Extent) -> Result<Packet<'_>, Error> {
 }
 
 /// Leaves Don't Fragment clear, so that a narrow link on the way costs no message.
-#[inline]
+#[inline(always)]
 pub fn emit<'a>(header: &Header, payload_len: usize, buffer: &'a mut [u8]) -> &'a mut [u8] {
     let Part { id, offset, more } = header.part;
     let mut wire = Wire {

@@ -94,12 +94,12 @@ fn skip_extensions(mut next: u8, mut bytes: &[u8]) -> Result<(u8, Part, &[u8]), 
     Err(Error::Malformed)
 }
 
-#[inline]
+#[inline(always)]
 pub fn header_len(part: Part) -> usize {
     size_of::<Wire>() + if part.is_whole() { 0 } else { size_of::<Fragment>() }
 }
 
-#[inline]
+#[inline(always)]
 pub fn emit<'a>(header: &Header, payload_len: usize, buffer: &'a mut [u8]) -> &'a mut [u8] {
     let part = header.part;
     let wire = Wire {

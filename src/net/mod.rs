@@ -8,6 +8,7 @@ pub mod arp;
 pub mod checksum;
 mod envelope;
 pub mod ethernet;
+mod hash;
 pub mod icmp;
 pub mod ip;
 mod ipv4;
@@ -18,6 +19,7 @@ pub mod udp;
 
 pub use address::{Endpoint, Ip, Mac};
 pub use envelope::{Envelope, Piece};
+pub use hash::KeyedHash;
 
 /// Why a frame cannot be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,12 +1,11 @@
 //! Decides which frames the kernel gets to see, and how many.
 
-use std::hash::{BuildHasher, RandomState};
 use std::net::Ipv6Addr;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::table::Table;
 use crate::net::icmp::Message;
-use crate::net::{Ip, arp, ethernet, ip};
+use crate::net::{Ip, KeyedHash, arp, ethernet, ip};
 use crate::simd::resident;
 use crate::time::Time;
 
@@ -116,7 +115,7 @@ impl Limit {
 
 /// Shared by all workers. A refusal writes nothing, and a race lets one frame too many through.
 pub struct Police {
-    hasher: RandomState,
+    hasher: KeyedHash,
     sources: [Box<[AtomicU64]>; Rank::COUNT * Purpose::COUNT],
     totals: [AtomicU64; Rank::COUNT * Purpose::COUNT],
 }
@@ -124,7 +123,7 @@ pub struct Police {
 impl Police {
     pub fn new() -> Self {
         let sources = std::array::from_fn(|_| resident(SOURCES, AtomicU64::default));
-        Self { hasher: RandomState::new(), sources, totals: Default::default() }
+        Self { hasher: KeyedHash::default(), sources, totals: Default::default() }
     }
 
     /// The rank of a frame that is within its limits.
@@ -142,8 +141,8 @@ impl Police {
         let total = all.charge(&self.totals[lane], now)?;
         // Neighbours share one /64, and so may the hosts of the core.
         let hash = match (rank, purpose) {
-            (Rank::Access, Purpose::Error | Purpose::Other) => self.hasher.hash_one(source.subscriber()),
-            _ => self.hasher.hash_one(source),
+            (Rank::Access, Purpose::Error | Purpose::Other) => self.hasher.of([source.subscriber()]),
+            _ => self.hasher.of::<2>(source.halves().into()),
         };
         let own = &self.sources[lane][hash as usize % SOURCES];
         own.store(each.charge(own, now)?, Relaxed);

@@ -2,12 +2,11 @@
 //!
 //! No companion serves such a VLAN, so answers go to the MAC that the request came from.
 
-use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use crate::net::Mac;
 use crate::net::ethernet::{Header, Vlan};
+use crate::net::{KeyedHash, Mac};
 use crate::pipeline::Flow;
 use crate::simd::resident;
 
@@ -25,14 +24,14 @@ struct Slot {
 pub struct Detours {
     /// Spares all hashing on networks that have no such traffic.
     in_use: AtomicBool,
-    hasher: RandomState,
+    hasher: KeyedHash,
     slots: Box<[Slot]>,
 }
 
 impl Detours {
     pub fn new() -> Self {
         let slots = resident(SLOTS, Slot::default);
-        Self { in_use: AtomicBool::new(false), hasher: RandomState::new(), slots }
+        Self { in_use: AtomicBool::new(false), hasher: KeyedHash::default(), slots }
     }
 
     #[inline]
@@ -68,7 +67,8 @@ impl Detours {
     }
 
     fn slot(&self, flow: Flow) -> (&Slot, u64) {
-        let hash = self.hasher.hash_one((flow.remote.ip, flow.listener));
+        let (high, low) = flow.remote.ip.halves();
+        let hash = self.hasher.of([high, low, flow.listener.into()]);
         (&self.slots[hash as usize % SLOTS], hash)
     }
 }

@@ -81,18 +81,9 @@ impl Receiver {
         let mut datagrams = [Datagram::default(); BURST];
         let mut count = 0;
         for frame in frames {
-            match sorter.plain(nic, frame) {
-                Some(datagram) => datagrams[count] = datagram,
-                None => match sorter.unusual(now, nic, frame, &mut room) {
-                    Ok(Some(datagram)) => datagrams[count] = datagram,
-                    Ok(None) => continue,
-                    Err(reason) => {
-                        sorter.counters.count_drop(reason);
-                        continue;
-                    }
-                },
-            }
-            count += 1;
+            let slot = &mut datagrams[count];
+            let filled = sorter.plain(nic, frame).map(|datagram| *slot = datagram).is_some();
+            count += usize::from(filled || sorter.unusual(now, nic, frame, &mut room, slot));
         }
         if sorter.detours.in_use() {
             let at_home = datagrams[..count].iter().filter(|datagram| !datagram.foreign_vlan);
@@ -119,7 +110,7 @@ impl Sorter {
         self.datagram(listener, &packet, frame.checksum_good).ok()
     }
 
-    /// Every other frame.
+    /// Deals with any other frame, and says whether that has put a datagram into `slot`.
     #[inline(never)]
     fn unusual<'a>(
         &mut self,
@@ -127,7 +118,13 @@ impl Sorter {
         nic: usize,
         frame: &Frame<'a>,
         room: &mut &'a mut [u8],
-    ) -> Sorted<'a> {
+        slot: &mut Datagram<'a>,
+    ) -> bool {
+        let sorted = self.sort(now, nic, frame, room).inspect_err(|&reason| self.counters.count_drop(reason));
+        sorted.ok().flatten().map(|datagram| *slot = datagram).is_some()
+    }
+
+    fn sort<'a>(&mut self, now: Time, nic: usize, frame: &Frame<'a>, room: &mut &'a mut [u8]) -> Sorted<'a> {
         let link = ethernet::Frame::parse(frame.bytes)?;
         let packet = match ip::Packet::parse(&link) {
             Ok(packet) if packet.header.protocol == ip::UDP => packet,

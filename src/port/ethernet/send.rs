@@ -1,12 +1,11 @@
 //! Builds frames straight in the NIC's buffers.
 
-use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 use super::detours::Detours;
 use super::{Interface, Listener, Network};
 use crate::net::ethernet::{Frame, Header};
-use crate::net::{Envelope, Ip, Mac};
+use crate::net::{Envelope, Ip, KeyedHash, Mac};
 use crate::pipeline::{BURST, Flow, Urgency};
 use crate::port::nic::{Nic, Offload};
 use crate::telemetry::{Counters, DropReason};
@@ -153,7 +152,7 @@ impl Sender {
 /// IP identifications that nobody can predict, and so nobody can add a fragment to (RFC 7739 §5.3).
 #[derive(Default)]
 struct Ids {
-    key: RandomState,
+    key: KeyedHash,
     counter: u64,
     spare: u64,
 }
@@ -161,7 +160,7 @@ struct Ids {
 impl Ids {
     fn fresh(&mut self) -> u64 {
         self.counter += 1;
-        self.key.hash_one(self.counter)
+        self.key.of([self.counter])
     }
 
     /// Sixteen bits, in case an IPv4 router fragments the packet. One hash yields four.

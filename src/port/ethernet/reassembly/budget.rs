@@ -1,6 +1,7 @@
 //! Decides which datagram gives way when there is no room.
 
 use super::list::{Links, List};
+use crate::simd::prefetch;
 
 /// Sources are told apart by a keyed hash of this many values.
 pub const SOURCES: usize = 8192;
@@ -87,6 +88,14 @@ impl Budget {
 
     pub fn oldest(&self) -> Option<u16> {
         self.datagrams.first()
+    }
+
+    pub fn oldest_first(&self) -> impl Iterator<Item = u16> {
+        self.by_age.iter(self.datagrams)
+    }
+
+    pub fn prefetch(&self, source: usize) {
+        prefetch(&self.shares[source]);
     }
 
     /// The oldest datagram, if `charge` does not fit.

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::list::{Links, List};
-use crate::simd::resident;
+use crate::simd::{prefetch, resident};
 
 /// Holds a fragment of a 1,500-byte packet; a jumbo one takes several.
 const CHUNK_LEN: usize = 1536;
@@ -69,6 +69,12 @@ impl Chunks {
             let Place { offset, end, .. } = self.places[chunk];
             let len = usize::from(end - offset).min(CHUNK_LEN);
             datagram[offset.into()..][..len].copy_from_slice(&self.bytes[chunk].0[..len]);
+        }
+    }
+
+    pub fn prefetch(&self, list: List) {
+        if let Some(chunk) = list.first().map(usize::from) {
+            self.bytes[chunk].0.iter().step_by(align_of::<Bytes>()).for_each(prefetch);
         }
     }
 

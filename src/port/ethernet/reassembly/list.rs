@@ -31,12 +31,14 @@ impl Links {
         Self(vec![Link { previous: NONE, next: NONE }; members].into())
     }
 
+    #[inline]
     pub fn push(&mut self, list: &mut List, member: u16) {
         self.0[usize::from(member)] = Link { previous: list.last, next: NONE };
         *self.0.get_mut(usize::from(list.last)).map_or(&mut list.first, |last| &mut last.next) = member;
         list.last = member;
     }
 
+    #[inline]
     pub fn remove(&mut self, list: &mut List, member: u16) {
         let Link { previous, next } = self.0[usize::from(member)];
         *self.0.get_mut(usize::from(previous)).map_or(&mut list.first, |link| &mut link.next) = next;

@@ -6,7 +6,6 @@ mod budget;
 mod chunks;
 mod list;
 
-use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
 use std::time::Duration;
 
@@ -15,8 +14,9 @@ use budget::{Budget, Charge};
 use chunks::Chunks;
 use list::{Links, List};
 
-use crate::net::Ip;
 use crate::net::ip::Part;
+use crate::net::{Ip, KeyedHash};
+use crate::simd::prefetch;
 use crate::telemetry::{Counters, DropReason};
 use crate::time::Time;
 
@@ -62,7 +62,7 @@ struct Partial {
 }
 
 pub struct Reassembly {
-    hasher: RandomState,
+    hasher: KeyedHash,
     buckets: Box<[List]>,
     by_key: Links,
     partials: Box<[Partial]>,
@@ -107,7 +107,7 @@ impl Reassembly {
         let chunks = Kind::ALL.map(Kind::chunks).iter().sum();
         let partials = chunks + 1;
         Self {
-            hasher: RandomState::new(),
+            hasher: KeyedHash::default(),
             buckets: vec![List::EMPTY; BUCKETS].into(),
             by_key: Links::new(partials),
             partials: vec![Partial::new(Key::default(), 0, 0); partials].into(),
@@ -180,12 +180,16 @@ impl Reassembly {
         more: bool,
         counters: &Counters,
     ) -> Result<u16, DropReason> {
-        let words = (key.source.halves(), u64::from(key.id) << 8 | u64::from(key.listener));
-        let bucket = self.hasher.hash_one(words) as usize % BUCKETS;
+        let (high, low) = key.source.halves();
+        let words = [high, low, u64::from(key.id) << 8 | u64::from(key.listener)];
+        let bucket = self.hasher.of(words) as usize % BUCKETS;
+        // A flood's bytes push the tables out of the cache, so all that is needed is asked for at once.
+        prefetch(&self.buckets[bucket]);
+        let source = self.hasher.of([key.source.subscriber()]) as usize % budget::SOURCES;
+        self.budgets.iter().for_each(|budget| budget.prefetch(source));
         let same_key = |index: &u16| self.partials[usize::from(*index)].key == key;
         let Some(index) = self.by_key.iter(self.buckets[bucket]).find(same_key) else {
             let index = self.free.pop().expect("there are more partials than chunks");
-            let source = self.hasher.hash_one(key.source.subscriber()) as usize % budget::SOURCES;
             self.partials[usize::from(index)] = Partial::new(key, bucket as u16, source as u16);
             self.by_key.push(&mut self.buckets[bucket], index);
             return Ok(index);
@@ -216,7 +220,20 @@ impl Reassembly {
                 Some(index) => self.discard(index, DropReason::FragmentEvicted, counters),
                 None => return,
             }
+            self.prefetch_victims(kind);
         }
+    }
+
+    /// Under a flood the oldest datagram is the next to go, and its chunk the next to be written.
+    fn prefetch_victims(&self, kind: Kind) {
+        let budget = &self.budgets[kind as usize];
+        let mut victims = budget.oldest_first().map(|index| &self.partials[usize::from(index)]);
+        if let Some(victim) = victims.next() {
+            prefetch(&self.buckets[usize::from(victim.bucket)]);
+            budget.prefetch(victim.charge.source.into());
+            self.chunks.prefetch(victim.pieces);
+        }
+        victims.take(1).for_each(prefetch);
     }
 
     fn discard(&mut self, index: u16, reason: DropReason, counters: &Counters) {
