@@ -198,7 +198,7 @@ impl Sorter {
             Some(octets) => Ipv4Addr::from(octets).is_loopback(),
             None => source == Ip::v6(Ipv6Addr::LOCALHOST.octets()),
         };
-        source.is_unicast() && !is_loopback && !self.impossible_sources.iter().any(|own| *own == source)
+        source.is_unicast() && !is_loopback && !self.impossible_sources.contains(&source)
     }
 
     /// Returns the datagram, cut from the front of `room`, that this fragment completes.
