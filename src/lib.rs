@@ -9,6 +9,8 @@ pub mod sip;
 #[doc(hidden)]
 pub mod cli;
 
+mod capture;
+mod classify;
 mod config;
 mod control;
 mod edge;

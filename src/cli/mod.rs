@@ -1,6 +1,7 @@
 //! The command line.
 
 mod check;
+mod classify;
 mod demo;
 mod flood;
 mod run;
@@ -23,6 +24,8 @@ enum Command {
     Run(run::Args),
     /// Validate a configuration without touching a device
     Check(check::Args),
+    /// Say what the edge makes of each SIP message in a capture or a text file
+    Classify(classify::Args),
     /// Load-test any SIP edge
     Flood(Box<flood::Args>),
     /// Watch emergency calls get through a flood, with no set-up
@@ -42,6 +45,7 @@ pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Run(args) => run::main(args),
         Command::Check(args) => check::main(args),
+        Command::Classify(args) => classify::main(args),
         Command::Flood(args) => flood::main(*args),
         Command::Demo(args) => demo::main(args),
     };

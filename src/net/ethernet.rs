@@ -9,10 +9,10 @@ pub const IPV4: u16 = 0x0800;
 pub const ARP: u16 = 0x0806;
 pub const IPV6: u16 = 0x86dd;
 
-const CUSTOMER_TAG: u16 = 0x8100;
-const SERVICE_TAG: u16 = 0x88a8;
+pub const CUSTOMER_TAG: u16 = 0x8100;
+pub const SERVICE_TAG: u16 = 0x88a8;
 /// The outer tag of switches older than 802.1ad.
-const OLD_SERVICE_TAG: u16 = 0x9100;
+pub const OLD_SERVICE_TAG: u16 = 0x9100;
 const VLAN_ID: u16 = 0x0fff;
 
 /// The length of a header without tags.

@@ -66,6 +66,14 @@ impl<'a> Packet<'a> {
             _ => Err(Error::Unsupported),
         }
     }
+
+    /// Reads a packet as a capture has it: perhaps cut short, or with its checksum left to the card.
+    pub fn captured(bytes: &'a [u8]) -> Result<Self, Error> {
+        match bytes.first().map(|first| first >> 4) {
+            Some(4) => ipv4::parse(bytes, Extent::Quoted),
+            _ => ipv6::parse(bytes, Extent::Quoted),
+        }
+    }
 }
 
 impl Header {

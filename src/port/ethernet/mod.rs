@@ -3,7 +3,7 @@
 //! Start one [`Network`] for the edge, and give each worker a [`Network::port`] over its own queues.
 
 mod detours;
-pub(super) mod reassembly;
+pub mod reassembly;
 mod receive;
 mod send;
 #[cfg(test)]
