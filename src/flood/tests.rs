@@ -59,6 +59,8 @@ struct Target<'a> {
     ecscf: Endpoint,
     /// What sending one packet of the flood takes.
     cost: Duration,
+    /// How often it passes on each packet of the flood.
+    copies: usize,
     under_way: VecDeque<(Time, Endpoint, Vec<u8>)>,
 }
 
@@ -69,7 +71,7 @@ impl Wire for Target<'_> {
 
     fn flood(&mut self, from: Endpoint, to: Endpoint, payload: &[u8]) -> u64 {
         self.clock.update(|now| now + self.cost);
-        self.send(from, to, payload);
+        (0..self.copies).for_each(|_| self.send(from, to, payload));
         1
     }
 
@@ -117,6 +119,7 @@ fn run_with(
         admits: &mut admits,
         ecscf: at(ECSCF),
         cost: Duration::ZERO,
+        copies: 1,
         under_way: VecDeque::new(),
     };
     change(&mut target);
@@ -217,4 +220,11 @@ fn ordinary_calls_come_from_the_callers_that_registered() {
     );
     assert_eq!(counts(report.registrations.unwrap()), [3, 3, 3, 3, 0]);
     assert_eq!((registered.len(), &registered), (3, &calling));
+}
+
+#[test]
+fn a_retransmission_is_no_new_request() {
+    let report = run_with(&plan(), |target| target.copies = 2, |_| true);
+    let core = report.steps[0].core.as_ref().unwrap();
+    assert!(core.message_rate > 2000.0 && (core.new_request_rate - 1004.0).abs() < 3.0);
 }

@@ -23,6 +23,8 @@ use crate::port::sender::Wire;
 use crate::sip::Parser;
 use crate::time::Time;
 
+const REMEMBERED: usize = 1 << 20;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Class {
     EmergencyInvite,
@@ -48,7 +50,7 @@ pub struct Token {
 #[derive(Clone, Copy, Default)]
 pub struct Received {
     pub messages: u64,
-    /// Requests that belong to no call that the tester has answered.
+    /// Requests that belong to no call that the tester has answered, less retransmissions.
     pub new_requests: u64,
 }
 
@@ -74,6 +76,8 @@ pub struct Probes<'a> {
     live: HashMap<u32, Probe>,
     timers: BinaryHeap<Reverse<(Time, u32)>>,
     placed: u32,
+    /// The checksums of recent requests.
+    seen: Vec<u32>,
     tallies: [Tally; 5],
     pub token: Option<Token>,
     pub at_core: Received,
@@ -94,6 +98,7 @@ impl<'a> Probes<'a> {
             live: HashMap::new(),
             timers: BinaryHeap::new(),
             placed: 0,
+            seen: vec![u32::MAX; REMEMBERED],
             tallies: Default::default(),
             token: None,
             at_core: Received::default(),
@@ -175,12 +180,24 @@ impl<'a> Probes<'a> {
     pub fn count(&mut self, to: Endpoint, payload: &[u8]) -> bool {
         let is = |start: &[u8]| payload.starts_with(start);
         let of_probe = !is(b"INFO ") && self.finder.find(payload).is_some();
-        let Some(received) = self.received_at(to) else { return of_probe };
-        received.messages += 1;
+        if self.received_at(to).is_none() {
+            return of_probe;
+        }
         let for_registrar = is(b"REGISTER ") || is(b"OPTIONS ");
         let continues = is(b"SIP/") || is(b"ACK ") || is(b"CANCEL ") || is(b"INFO ");
-        received.new_requests += u64::from(for_registrar || !(of_probe || continues));
+        let is_new = (for_registrar || !(of_probe || continues)) && !self.has_seen(payload);
+        if let Some(received) = self.received_at(to) {
+            received.messages += 1;
+            received.new_requests += u64::from(is_new);
+        }
         of_probe || for_registrar
+    }
+
+    /// The flood's requests get no answer, so a target that keeps state sends them again.
+    fn has_seen(&mut self, request: &[u8]) -> bool {
+        let mut crc = flate2::Crc::new();
+        crc.update(request);
+        std::mem::replace(&mut self.seen[crc.sum() as usize % REMEMBERED], crc.sum()) == crc.sum()
     }
 
     fn received_at(&mut self, to: Endpoint) -> Option<&mut Received> {

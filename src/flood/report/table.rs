@@ -16,7 +16,7 @@ impl Report {
     pub(super) fn headline(&self) -> String {
         let Self { target, mix, sender, sources, .. } = self;
         let mut line =
-            format!("{target}: flood of {mix} from {} sources, over {sender}", grouped((*sources).into()));
+            format!("{target}: flood of {mix} from {} source(s), over {sender}", grouped((*sources).into()));
         if let Some(Calls { succeeded, sent, .. }) = self.registrations {
             line += &format!("; {succeeded} of {sent} callers registered");
         }
