@@ -18,6 +18,8 @@ mod flood;
 mod net;
 mod pipeline;
 mod port;
+#[cfg(test)]
+mod sim;
 mod simd;
 mod telemetry;
 mod text;
