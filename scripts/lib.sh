@@ -102,3 +102,7 @@ need_build_tools() {
     need_packages "${BUILD_PACKAGES[@]}"
     need_rust
 }
+
+# The programs that the tests hold the edge against.
+# shellcheck disable=SC2034
+TEST_PACKAGES=(baresip ethtool iproute2 iputils-ping kamailio libxml2-utils nftables prometheus sip-tester tcpdump tshark)

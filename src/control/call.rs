@@ -16,7 +16,7 @@ use crate::time::Time;
 
 /// Workers relay responses at once, so an earlier 100 of ours would often follow the 180 or the 200
 /// (RFC 3261 §17.2.1 allows 200 ms).
-const TRYING_AFTER: Duration = Duration::from_millis(100);
+const TRYING_AFTER: Duration = Duration::from_millis(20);
 /// An E-CSCF that has been silent for this long is left for the next.
 const SILENCE: Duration = Duration::from_millis(1500);
 /// Phones give up after 5 s at the earliest (TS 24.229 §7.8), and must have our 380 by then.
@@ -298,7 +298,7 @@ impl Call {
             cx.now,
             TRANSACTION_SECONDS,
         );
-        cx.shared.set_ecscf(hop.call, peer, cx.now, TRANSACTION_SECONDS);
+        cx.shared.set_ecscf(hop.call, (peer, token.rank), cx.now, TRANSACTION_SECONDS);
         post.send(core, Urgency::Emergency, &request);
         post.status.failovers.add(1);
         self.record.open_attempt(core.remote, cx.now - self.sent.at);

@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use super::post::Post;
 use crate::pipeline::proxy::{identity, register};
-use crate::pipeline::{Binding, Bucket, Context, EMERGENCY_REGISTRATIONS, Flow, Note, Rank, Token, marks};
+use crate::pipeline::{
+    Binding, Bucket, Context, EMERGENCY_REGISTRATIONS, Flow, Note, Rank, Standing, Token, marks,
+};
 use crate::sip::{Address, Message, Name, Uri};
 use crate::time::Time;
 
@@ -118,10 +120,10 @@ impl Registrar {
         self.replace(post, place, edit);
         let view = shared.bindings.load(place);
         let seconds_left = |binding: &Binding| (binding.expires - now).as_secs() as u32;
-        for (ledger, emergency) in [(&shared.registered, false), (&shared.emergency_registered, true)] {
+        for (ledger, emergency) in [(&shared.flows, false), (&shared.emergency_registered, true)] {
             match view.on(flow, now).filter(|binding| binding.emergency == emergency).map(seconds_left).max()
             {
-                Some(seconds) => ledger.put(digest, 0, now, seconds),
+                Some(seconds) => ledger.put(digest, Standing::Registered as u16, now, seconds),
                 None => ledger.remove(digest, now),
             }
         }

@@ -41,9 +41,4 @@ impl Sum {
     pub fn is_valid(self) -> bool {
         self.finish() == [0, 0]
     }
-
-    /// The sum before folding: a cheap fingerprint that anyone can forge.
-    pub fn fingerprint(self) -> u64 {
-        self.0
-    }
 }

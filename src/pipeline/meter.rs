@@ -10,8 +10,8 @@ const SETS: usize = 1 << 15;
 pub struct Lane(pub u8);
 
 impl Lane {
-    /// The core side is not one source among many.
-    pub const CORE: Self = Self(0);
+    /// For the core side, which is not one source among many, and for the answer to a challenge.
+    pub const FIRST: Self = Self(0);
     pub const LOUDEST: Self = Self(31);
 
     /// Two lanes for each doubling.

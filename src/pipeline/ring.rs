@@ -30,7 +30,7 @@ pub struct Ring {
     len: usize,
     limit: usize,
     chunks: usize,
-    core_chunks: usize,
+    first_chunks: usize,
     budget: usize,
     turn: u8,
     round: u32,
@@ -47,7 +47,7 @@ impl Ring {
             len: 0,
             limit: budget,
             chunks: 0,
-            core_chunks: 0,
+            first_chunks: 0,
             budget,
             turn: 0,
             round: 0,
@@ -70,8 +70,8 @@ impl Ring {
 
     #[inline]
     pub fn room(&self, lane: Lane, chunks: usize) -> Room {
-        // Nobody can push the core out, so it may fill only half.
-        if lane == Lane::CORE && self.core_chunks + chunks > self.budget / 2 {
+        // Nobody can push out of the first lane, so it may fill only half.
+        if lane == Lane::FIRST && self.first_chunks + chunks > self.budget / 2 {
             return Room::None;
         }
         // While memory lasts, each lane may keep one message for its turn.
@@ -96,7 +96,7 @@ impl Ring {
         self.occupied |= bit;
         self.len += 1;
         self.chunks += store.chunks_of(&held);
-        self.core_chunks += if lane == Lane::CORE { store.chunks_of(&held) } else { 0 };
+        self.first_chunks += if lane == Lane::FIRST { store.chunks_of(&held) } else { 0 };
     }
 
     /// The oldest message of a lane that is not empty.
@@ -119,7 +119,7 @@ impl Ring {
         }
         self.len -= 1;
         self.chunks -= store.chunks_of(&held);
-        self.core_chunks -= if lane == Lane::CORE { store.chunks_of(&held) } else { 0 };
+        self.first_chunks -= if lane == Lane::FIRST { store.chunks_of(&held) } else { 0 };
         held
     }
 

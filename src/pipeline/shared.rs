@@ -13,7 +13,7 @@ use super::mailbox::Mailbox;
 use super::overload::Overload;
 use super::policy::{Peer, Policy};
 use super::queue::Gates;
-use super::{Flow, Keys, Urgency, triage};
+use super::{Flow, Keys, Rank, Urgency, triage};
 use crate::config::Config;
 use crate::net::Endpoint;
 use crate::time::Time;
@@ -25,13 +25,24 @@ pub const TRANSACTION_SECONDS: u32 = 32;
 /// The emergency registrations that have room however many normal ones there are.
 pub const EMERGENCY_REGISTRATIONS: usize = 1 << 16;
 
+const CHALLENGE_SECONDS: u32 = 10;
+
+/// How far a flow has come with a normal registration.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    Registered = 0,
+    Challenged = 1,
+    /// It has answered its challenge.
+    Answered = 2,
+}
+
 pub struct Shared {
     pub keys: Keys,
     pub gates: Gates,
     pub overload: Overload,
 
-    /// Flows with a normal registration. Triage reads this, since `bindings` takes several cache misses.
-    pub registered: Ledger,
+    /// Each flow's [`Standing`]. Triage reads this, since `bindings` takes several cache misses.
+    pub flows: Ledger,
     /// Flows and users with an emergency registration.
     pub emergency_registered: Ledger,
     pub bindings: Bindings,
@@ -66,7 +77,7 @@ impl Shared {
             keys,
             gates: Gates::default(),
             overload: Overload::default(),
-            registered: roomy(config.sip.max_registrations),
+            flows: roomy(config.sip.max_registrations),
             emergency_registered: roomy(2 * EMERGENCY_REGISTRATIONS),
             bindings: Bindings::new(config.sip.max_registrations + EMERGENCY_REGISTRATIONS),
             callbacks: roomy(1 << 15),
@@ -146,7 +157,32 @@ impl Shared {
         }
     }
 
-    pub fn set_ecscf(&self, call: u64, ecscf: Peer, now: Time, seconds: u32) {
-        self.emergency_calls.put(call, ecscf.0.into(), now, seconds);
+    /// The E-CSCF that has the call with this digest, and what the call is owed.
+    #[inline]
+    pub fn ecscf(&self, call: u64) -> Option<(Peer, Rank)> {
+        let bits = self.emergency_calls.recall(call)?;
+        Some((Peer(bits as u8), if bits >> 8 == 0 { Rank::Emergency } else { Rank::Test }))
+    }
+
+    pub fn set_ecscf(&self, call: u64, (ecscf, rank): (Peer, Rank), now: Time, seconds: u32) {
+        self.emergency_calls.put(call, u16::from(ecscf.0) | u16::from(rank == Rank::Test) << 8, now, seconds);
+    }
+
+    #[inline]
+    pub fn standing(&self, flow: u64, now: Time) -> Option<Standing> {
+        let all = [Standing::Registered, Standing::Challenged, Standing::Answered];
+        self.flows.get(flow, now).and_then(|value| all.get(usize::from(value)).copied())
+    }
+
+    /// Gives a flow's next REGISTER precedence, unless it has lately had that. In a storm, the answers to
+    /// challenges would otherwise be shed with the rest, and the core would spend its rate on challenges alone.
+    pub fn note_challenge(&self, flow: u64, now: Time) {
+        if self.standing(flow, now).is_none() && !self.flows.is_crowded(flow, now) {
+            self.flows.put(flow, Standing::Challenged as u16, now, CHALLENGE_SECONDS);
+        }
+    }
+
+    pub fn note_answer(&self, flow: u64, now: Time) {
+        self.flows.put(flow, Standing::Answered as u16, now, CHALLENGE_SECONDS);
     }
 }

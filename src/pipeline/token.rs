@@ -240,7 +240,8 @@ mod tests {
 
     #[test]
     fn version_1_stays_readable() {
-        let (token, text) = (token("192.0.2.1:5062", "198.18.0.3:5080"), "~EwcGAhI0ARPGwAACAQIT2MYSAAMbzIlQdD_JHPdw");
+        let (token, text) =
+            (token("192.0.2.1:5062", "198.18.0.3:5080"), "~EwcGAhI0ARPGwAACAQIT2MYSAAMbzIlQdD_JHPdw");
         assert_eq!(String::from_utf8(written(token)).unwrap(), text);
         assert_eq!(Token::read(&keys(), Purpose::Via(9), text.as_bytes()), Some(token));
     }

@@ -10,7 +10,7 @@ use super::policy::{Origin, Policy, literal};
 use super::queue::Queue;
 use super::store::Ticket;
 use super::token::{MARK, Purpose, Rank};
-use super::{Arrival, Context, Datagram, Flow, Token, stun};
+use super::{Arrival, Context, Datagram, Flow, Standing, Token, stun};
 use crate::config::Side;
 use crate::emergency::Caller;
 use crate::sip::{self, Address, Message, Method, Name, Parser, StartLine, Uri, Via};
@@ -50,7 +50,7 @@ impl Triage {
     pub fn prepare(&self, cx: &Context<'_>, flow: Flow) -> Source {
         let source = cx.shared.keys.source(flow.remote.ip);
         self.ordinary.prefetch(source.0);
-        cx.shared.registered.prefetch(source.flow(flow));
+        cx.shared.flows.prefetch(source.flow(flow));
         source
     }
 
@@ -62,10 +62,17 @@ impl Triage {
         source: Source,
     ) -> Result<Verdict, DropReason> {
         let flow = datagram.flow;
-        let registered = cx.shared.registered.get(source.flow(flow), cx.now).is_some();
+        let standing = cx.shared.standing(source.flow(flow), cx.now);
+        let registered = standing == Some(Standing::Registered);
         let arrival = Arrival { at: cx.now, flow, origin: cx.policy.origin(datagram), registered };
         let claim = Reader { cx, arrival, source }.claim(&mut self.parser, datagram.payload)?;
         let (queue, class, source, lane) = match claim {
+            Claim::New(Queue::Unknown, class)
+                if standing == Some(Standing::Challenged) && datagram.payload.starts_with(b"REGISTER ") =>
+            {
+                cx.shared.note_answer(source.flow(flow), cx.now);
+                (Queue::Unknown, class, source, Lane::FIRST)
+            }
             Claim::New(queue, class) => {
                 let meter = if class.is_emergency() { &mut self.emergency } else { &mut self.ordinary };
                 (queue, class, source, Lane::of(meter.charge(source.0, cx.now)))
@@ -75,7 +82,7 @@ impl Triage {
         match arrival.origin {
             Origin::Stray if !class.is_emergency() => Err(DropReason::WrongSide),
             Origin::Core => {
-                Ok(Verdict { queue, lane: Lane::CORE, ticket: Ticket { arrival, class, source } })
+                Ok(Verdict { queue, lane: Lane::FIRST, ticket: Ticket { arrival, class, source } })
             }
             Origin::Access | Origin::Stray => {
                 Ok(Verdict { queue, lane, ticket: Ticket { arrival, class, source } })
@@ -227,11 +234,13 @@ impl Reader<'_> {
             }
         }
         // A CANCEL, an ACK or a careless BYE has no token, but only the two ends know its Call-ID.
-        let rank = match method.follows_another() {
-            true if shared.emergency_calls.recall(call).is_some() => Rank::Emergency,
-            true if shared.admitted.recall(call).is_some() => Rank::Ordinary,
-            _ => return None,
+        let rank = || {
+            shared
+                .ecscf(call)
+                .map(|(_, rank)| rank)
+                .or_else(|| shared.admitted.recall(call).map(|_| Rank::Ordinary))
         };
+        let rank = method.follows_another().then(rank).flatten()?;
         Some(Claim::Call { rank, call, caller: self.source })
     }
 

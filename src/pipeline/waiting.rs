@@ -122,7 +122,7 @@ impl Waiting {
         const MARGIN: u8 = 4;
         let ring = &mut self.rings[queue as usize];
         let due = lane_now(&self.store.ticket(&ring.peek(lane)));
-        let moves = lane != Lane::CORE && due.0 >= lane.0 + MARGIN;
+        let moves = lane != Lane::FIRST && due.0 >= lane.0 + MARGIN;
         if moves {
             let held = ring.pop(&mut self.store, lane);
             ring.push(&mut self.store, due, held);

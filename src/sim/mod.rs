@@ -44,7 +44,8 @@ const fn ms(millis: u64) -> Duration {
 
 fn config(keys: &str) -> Config {
     let is_replaced = |key| keys.lines().any(|line| line.trim().starts_with(&format!("{key} =")));
-    let defaults = DEFAULTS.iter().filter(|(key, _)| !is_replaced(key)).map(|(key, value)| format!("{key} = {value}\n"));
+    let defaults =
+        DEFAULTS.iter().filter(|(key, _)| !is_replaced(key)).map(|(key, value)| format!("{key} = {value}\n"));
     config::parse(&(defaults.collect::<String>() + keys), Path::new(".")).unwrap()
 }
 
@@ -116,7 +117,8 @@ impl Sim {
 
     /// Hands a datagram to the port, on the first listener of its family, and lets no time pass.
     fn inject(&mut self, from: SocketAddr, bytes: Vec<u8>) {
-        let listener = self.config.listeners().iter().position(|listener| listener.address.is_ipv4() == from.is_ipv4());
+        let listener =
+            self.config.listeners().iter().position(|listener| listener.address.is_ipv4() == from.is_ipv4());
         self.inject_on(Flow { listener: listener.unwrap() as u8, remote: from.into() }, bytes);
     }
 
@@ -145,7 +147,13 @@ impl Sim {
     #[track_caller]
     fn one(&mut self, at: &str) -> Sip {
         let mut messages = self.take(at);
-        assert_eq!(messages.len(), 1, "at {at}: {messages:#?}; dropped: {:?}", self.drops());
+        assert_eq!(
+            messages.len(),
+            1,
+            "at {at}: {messages:#?}; dropped: {:?}; others at {:?}",
+            self.drops(),
+            self.inboxes.keys()
+        );
         messages.remove(0)
     }
 
@@ -163,25 +171,32 @@ impl Sim {
     }
 
     fn drops(&self) -> Vec<(DropReason, u64)> {
-        DropReason::ALL.map(|reason| (reason, self.dropped(reason))).into_iter().filter(|(_, count)| *count > 0).collect()
+        DropReason::ALL
+            .map(|reason| (reason, self.dropped(reason)))
+            .into_iter()
+            .filter(|(_, count)| *count > 0)
+            .collect()
     }
 
     /// The call records so far, as they would be stored.
     fn records(&self) -> Vec<serde_json::Value> {
-        let stored = |event| if let Event::Settled(record) = event { serde_json::to_value(record).ok() } else { None };
+        let stored =
+            |event| if let Event::Settled(record) = event { serde_json::to_value(record).ok() } else { None };
         self.events.try_iter().filter_map(stored).collect()
     }
 
     fn advance(&mut self, span: Duration) {
         let end = self.now() + span;
         while self.now() < end {
-            while let Some((flow, bytes)) = self.flood.as_mut().and_then(|flood| flood.next(self.clock.now())) {
+            while let Some((flow, bytes)) = self.flood.as_mut().and_then(|flood| flood.next(self.clock.now()))
+            {
                 self.inject_on(flow, bytes);
             }
             // The control thread has a core of its own, so it takes none of the workers' time.
             if !self.control_is_frozen && self.now() >= self.next_control_step {
                 self.next_control_step = self.now() + ms(1);
-                while self.control.step(self.now(), SystemTime::UNIX_EPOCH + (self.now() - Time::default())) {}
+                while self.control.step(self.now(), SystemTime::UNIX_EPOCH + (self.now() - Time::default())) {
+                }
             }
             let mut worked = false;
             for number in 0..self.workers.len() {
@@ -191,14 +206,16 @@ impl Sim {
                 }
             }
             if !worked {
-                let is_quiet = self.flood.is_none() && self.counters.waiting.iter().all(|count| count.get() == 0);
+                let is_quiet =
+                    self.flood.is_none() && self.counters.waiting.iter().all(|count| count.get() == 0);
                 self.clock.spend(Duration::from_micros(if is_quiet { 500 } else { 10 }));
             }
         }
     }
 
     fn deliver(&mut self, flow: Flow, bytes: Vec<u8>) {
-        let (to, from) = (SocketAddr::from(flow.remote), self.config.listeners()[usize::from(flow.listener)].address);
+        let (to, from) =
+            (SocketAddr::from(flow.remote), self.config.listeners()[usize::from(flow.listener)].address);
         if self.flood.as_mut().is_some_and(|flood| flood.claims(to, &bytes)) {
             // An E-CSCF that did not answer would seem to be down.
             if bytes.starts_with(b"INVITE urn:") {

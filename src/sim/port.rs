@@ -67,7 +67,12 @@ impl Port for SimPort {
     fn receive(&mut self, _: Time, mut triage: impl FnMut(&[Datagram<'_>])) -> Load {
         let burst: Vec<_> = self.queue.drain(..self.queue.len().min(BURST)).collect();
         self.clock.spend(RECEIVING * burst.len() as u32);
-        triage(&burst.iter().map(|(flow, payload)| Datagram { flow: *flow, payload, ..Datagram::default() }).collect::<Vec<_>>());
+        triage(
+            &burst
+                .iter()
+                .map(|(flow, payload)| Datagram { flow: *flow, payload, ..Datagram::default() })
+                .collect::<Vec<_>>(),
+        );
         match burst.len() {
             0 => Load::Idle,
             BURST => Load::Backlog,

@@ -4,7 +4,6 @@ use std::cell::Cell;
 use std::fmt;
 use std::net::SocketAddr;
 
-
 use crate::time::Time;
 
 #[derive(Clone)]
@@ -65,7 +64,8 @@ impl Sip {
     /// The method or the status code.
     pub fn kind(&self) -> &str {
         let is_response = self.bytes.starts_with(b"SIP/");
-        std::str::from_utf8(self.bytes.split(|byte| *byte == b' ').nth(usize::from(is_response)).unwrap()).unwrap()
+        std::str::from_utf8(self.bytes.split(|byte| *byte == b' ').nth(usize::from(is_response)).unwrap())
+            .unwrap()
     }
 
     pub fn uri(&self) -> &str {
@@ -155,8 +155,17 @@ impl Sip {
         self.in_dialog(method, source, [&from, self.header("From")], self.all("Record-Route").into_iter())
     }
 
-    fn in_dialog<'a>(&self, method: &str, source: &str, [from, to]: [&str; 2], routes: impl Iterator<Item = &'a str>) -> Self {
-        let request = Self::request(method, uri_of(self.header("Contact")), source).set("From", from).set("To", to);
-        routes.fold(request.set("Call-ID", self.header("Call-ID")), |request, route| request.with(&format!("Route: {route}")))
+    fn in_dialog<'a>(
+        &self,
+        method: &str,
+        source: &str,
+        [from, to]: [&str; 2],
+        routes: impl Iterator<Item = &'a str>,
+    ) -> Self {
+        let request =
+            Self::request(method, uri_of(self.header("Contact")), source).set("From", from).set("To", to);
+        routes.fold(request.set("Call-ID", self.header("Call-ID")), |request, route| {
+            request.with(&format!("Route: {route}"))
+        })
     }
 }

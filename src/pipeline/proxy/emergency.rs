@@ -9,7 +9,7 @@ use crate::config::{Anonymous, Registration, Side, Unmarked};
 use crate::emergency::{Caller, Detection};
 use crate::pipeline::marks::{AccessInfo, is_network_provided};
 use crate::pipeline::policy::Rule;
-use crate::pipeline::{Attempt, Context, Egress, Note, Origin, Peer, Rank, Sent, TRANSACTION_SECONDS, Token};
+use crate::pipeline::{Attempt, Context, Egress, Note, Origin, Rank, Sent, TRANSACTION_SECONDS, Token};
 use crate::sip::{Method, Name};
 use crate::telemetry::DropReason;
 
@@ -39,13 +39,12 @@ pub fn plan<'a>(
 ) -> Result<Option<Call<'a>>, Refusal<'a>> {
     let Context { shared, policy, now, .. } = *cx;
     let follows = request.method.follows_another() || request.to_tag.is_some();
-    let earlier = follows
-        .then(|| shared.emergency_calls.recall(request.call))
-        .flatten()
-        .map(|number| Peer(number as u8));
+    let (earlier, rank) = follows.then(|| shared.ecscf(request.call)).flatten().unzip();
     // The caller may have registered since its INVITE, which changes what counts as an emergency number.
-    let as_before =
-        || earlier.and_then(|_| policy.config.emergency.plan.classify(request.uri, Caller::Unregistered));
+    let as_before = || {
+        let found = request.detect_for(cx, Caller::Unregistered)?;
+        (earlier.is_some() || shared.attempt(request.transaction, now).is_some()).then_some(found)
+    };
     let detection = request.detect(cx).or_else(as_before);
     // What the E-CSCF itself sends in the call goes the other way.
     let from_ecscf = earlier.and_then(|peer| policy.endpoint(peer)) == Some(request.source.remote);
@@ -76,12 +75,13 @@ pub fn plan<'a>(
     let urn = detection.map_or(request.uri, |detection| detection.urn().as_bytes());
     let core =
         policy.endpoint(attempt.peer).and_then(|ecscf| policy.toward(ecscf, Side::Core, request.source));
+    let is_test = detection.is_some_and(|found| found.is_test());
     let token = Token {
-        rank: if request.class.is_emergency() || !detection.is_some_and(|found| found.is_test()) {
-            Rank::Emergency
-        } else {
+        rank: rank.unwrap_or(if is_test && !request.class.is_emergency() {
             Rank::Test
-        },
+        } else {
+            Rank::Emergency
+        }),
         attempt: attempt.number,
         core: core.ok_or(Refusal::Redirect { urn, reason: "no route", register: false })?,
         ..Token::path(policy.config.sip.node, request.reply_to)
@@ -179,7 +179,7 @@ impl<E: Egress> Sender<'_, E> {
                 TRANSACTION_SECONDS,
             );
         }
-        shared.set_ecscf(request.call, call.attempt.peer, now, TRANSACTION_SECONDS);
+        shared.set_ecscf(request.call, (call.attempt.peer, call.route.token.rank), now, TRANSACTION_SECONDS);
         let sent = self.egress.send(call.route.target(), self.out, call.route.token.urgency());
         let unsendable = |reason| matches!(sent, Err(failure) if failure == reason);
         let copy = Sent {

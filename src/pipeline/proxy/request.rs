@@ -1,6 +1,6 @@
 //! A request, with all that the proxy reads from it.
 
-use crate::emergency::Detection;
+use crate::emergency::{Caller, Detection};
 use crate::net::{Endpoint, Ip};
 use crate::pipeline::bindings::View;
 use crate::pipeline::store::Ticket;
@@ -83,13 +83,15 @@ impl<'a> Request<'a> {
     }
 
     #[inline]
-    pub fn detect<'p>(&self, cx: &Context<'p>) -> Option<Detection<'p>>
-    where
-        'a: 'p,
-    {
+    pub fn detect(&self, cx: &Context<'a>) -> Option<Detection<'a>> {
+        self.detect_for(cx, self.ticket.arrival.caller())
+    }
+
+    #[inline]
+    pub fn detect_for(&self, cx: &Context<'a>, caller: Caller) -> Option<Detection<'a>> {
         let plan = &cx.policy.config.emergency.plan;
         let may_match = self.method != Method::Register && plan.may_match(self.uri);
-        may_match.then(|| plan.classify(self.uri, self.ticket.arrival.caller())).flatten()
+        may_match.then(|| plan.classify(self.uri, caller)).flatten()
     }
 
     /// The bucket that holds the source's registrations, if it has any.

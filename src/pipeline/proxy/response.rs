@@ -61,6 +61,9 @@ impl<E: Egress> Sender<'_, E> {
         {
             return Handled::Forwarded { core_is_busy: false };
         }
+        if method == Method::Register && matches!(code, 401 | 407) && token.rank == Rank::Ordinary {
+            shared.note_challenge(shared.keys.flow(token.access), now);
+        }
         let target = if token.from_core { token.core } else { token.access };
         match self.egress.send(target, self.out, token.urgency()) {
             Ok(()) => Handled::Forwarded {
@@ -91,7 +94,7 @@ impl<E: Egress> Sender<'_, E> {
         if code / 100 == 2
             && let Some(peer) = policy.peer(token.core.remote)
         {
-            shared.set_ecscf(call, peer, now, ANSWERED_SECONDS);
+            shared.set_ecscf(call, (peer, token.rank), now, ANSWERED_SECONDS);
         }
         let told = attempt.supervised && tell(relayed);
         relayed || is_live && !told

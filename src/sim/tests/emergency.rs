@@ -7,7 +7,8 @@ fn every_message_of_an_emergency_call_has_priority() {
     let mut sim = Sim::new("");
     sim.run_whole_emergency_calls(PHONE);
     sim.run_whole_emergency_calls("[2001:db8::7]:5060");
-    let ordinary = Class::ALL.into_iter().filter(|class| !class.is_emergency()).map(|class| sim.forwarded(class));
+    let ordinary =
+        Class::ALL.into_iter().filter(|class| !class.is_emergency()).map(|class| sim.forwarded(class));
     assert_eq!((ordinary.sum::<u64>(), sim.forwarded(Class::EmergencyNew), sim.drops()), (0, 6, vec![]));
 }
 
@@ -17,7 +18,10 @@ fn a_dialled_number_leaves_as_its_urn_and_so_does_its_cancel() {
     let sent = Sip::invite("sip:1-1-0;phone-context=x@ims.example.net;user=phone", PHONE);
     let got = sim.pass(PHONE, &sent, ECSCF);
     assert_eq!((got.uri(), got.header("To")), ("urn:service:sos.police", sent.header("To")));
-    assert_eq!((got.header("Route"), got.header("Resource-Priority")), ("<sip:198.18.0.3:5080;lr>", "esnet.1"));
+    assert_eq!(
+        (got.header("Route"), got.header("Resource-Priority")),
+        ("<sip:198.18.0.3:5080;lr>", "esnet.1")
+    );
     let cancel = sim.pass(PHONE, &sent.cancel(), ECSCF);
     assert_eq!((cancel.uri(), cancel.header("Route")), (got.uri(), got.header("Route")));
 }
@@ -27,7 +31,6 @@ fn a_number_for_handsets_without_a_sim_counts_only_for_the_unregistered() {
     let mut sim = Sim::new("");
     let sent = Sip::invite("tel:999", PHONE);
     sim.pass(PHONE, &sent, ECSCF);
-    sim.take(PHONE);
     sim.register_alice();
     sim.pass(PHONE, &Sip::invite("tel:999", PHONE), CORE);
     assert_eq!(sim.pass(PHONE, &sent, ECSCF).uri(), SOS);
@@ -61,7 +64,7 @@ fn a_faulty_emergency_request_is_mended_and_delivered() {
         assert_eq!(crate::sip::Parser::new().parse(&got.bytes).unwrap().validate(), Ok(()), "{got:?}");
         assert_eq!((got.first_line(), got.all("Proxy-Require")), ("INVITE urn:service:sos SIP/2.0", vec![]));
         sim.send(ECSCF, &got.respond(200));
-        assert_eq!(sim.seen(PHONE), ["100", "200"], "{got:?}");
+        assert_eq!(sim.seen(PHONE), ["200"], "{got:?}");
     }
 }
 
@@ -69,7 +72,6 @@ fn a_faulty_emergency_request_is_mended_and_delivered() {
 fn an_emergency_request_that_loops_is_stopped() {
     let mut sim = Sim::new("");
     let once = sim.pass(PHONE, &Sip::invite(SOS, PHONE).set("Max-Forwards", "1"), ECSCF);
-    sim.take(PHONE);
     assert_eq!(sim.refusal("203.0.113.9:5060", &once.replace(";oc;", ";rport;")), "483");
 }
 
@@ -85,7 +87,9 @@ fn a_message_and_an_ecall_pass_with_their_bodies() {
 
 #[test]
 fn a_test_call_is_routed_like_a_real_one_but_has_priority_only_from_a_probe() {
-    let mut sim = Sim::new("emergency.probes = ['192.0.2.99']\nemergency.anonymous = 'reject'\npcscf.unregistered = 'reject'");
+    let mut sim = Sim::new(
+        "emergency.probes = ['192.0.2.99']\nemergency.anonymous = 'reject'\npcscf.unregistered = 'reject'",
+    );
     let (invite, ok) = sim.call(PHONE, "urn:service:test.sos.fire", ECSCF);
     sim.transact(PHONE, &ok.caller_sends("BYE", PHONE).without("Route"), ECSCF);
     assert_eq!((invite.uri(), invite.all("Resource-Priority")), ("urn:service:test.sos.fire", vec![]));
@@ -115,12 +119,20 @@ fn a_380_has_all_that_a_phone_needs_to_trust_it() {
 #[test]
 fn the_380_body_is_valid_by_the_schema() {
     let Some(corpus) = corpus::folder() else { return };
-    for keys in ["emergency.unmarked = 'redirect'", "emergency.unmarked = 'redirect'\nemergency.registration = 'always'"] {
+    for keys in [
+        "emergency.unmarked = 'redirect'",
+        "emergency.unmarked = 'redirect'\nemergency.registration = 'always'",
+    ] {
         let (mut sim, file) = (Sim::new(keys), tempfile::NamedTempFile::new().unwrap());
         sim.register_alice();
         std::fs::write(file.path(), sim.pass(PHONE, &Sip::invite("tel:112", PHONE), PHONE).body()).unwrap();
         let mut xmllint = std::process::Command::new("xmllint");
-        match xmllint.args(["--noout", "--schema"]).arg(corpus.join("xml/ims-3gpp-380.xsd")).arg(file.path()).output() {
+        match xmllint
+            .args(["--noout", "--schema"])
+            .arg(corpus.join("xml/ims-3gpp-380.xsd"))
+            .arg(file.path())
+            .output()
+        {
             Ok(output) => assert!(output.status.success(), "{output:?}"),
             Err(_) => return corpus::skip("xmllint is not installed"),
         }
@@ -138,7 +150,8 @@ fn anonymous_callers_can_be_refused() {
 
 #[test]
 fn a_roamer_is_told_once_to_make_an_emergency_registration() {
-    let (mut sim, emergency_bearer) = (Sim::new("pcscf.home_domains = ['home.example.net']"), "192.0.2.11:5060");
+    let (mut sim, emergency_bearer) =
+        (Sim::new("pcscf.home_domains = ['home.example.net']"), "192.0.2.11:5060");
     sim.register("192.0.2.12:5060", &Sip::register("bob@home.example.net", "192.0.2.12:5060"), &[]);
     sim.call("192.0.2.12:5060", SOS, ECSCF);
 
@@ -163,7 +176,8 @@ fn rules_choose_the_ecscf_or_switch_the_service_off() {
              { networks = ['203.0.113.0/24'], ecscf = ['198.18.0.4:5080'] },
          ]",
     );
-    let on = |source, access: &str| Sip::invite(SOS, source).with(&format!("P-Access-Network-Info: {access}"));
+    let on =
+        |source, access: &str| Sip::invite(SOS, source).with(&format!("P-Access-Network-Info: {access}"));
     assert_eq!(sim.refusal(PHONE, &Sip::invite("urn:service:sos.ecall.manual", PHONE)), "380");
     assert_eq!(sim.refusal(PHONE, &on(PHONE, "IEEE-802.11n")), "380");
     for (source, invite, ecscf) in [
@@ -175,15 +189,19 @@ fn rules_choose_the_ecscf_or_switch_the_service_off() {
     ] {
         sim.pass(source, &invite, ecscf);
     }
-    let fixed_line = sim.pass("192.0.2.200:5060", &on("192.0.2.200:5060", "ADSL;dsl-location=south"), ECSCF_2);
+    let fixed_line =
+        sim.pass("192.0.2.200:5060", &on("192.0.2.200:5060", "ADSL;dsl-location=south"), ECSCF_2);
     assert_eq!(fixed_line.header("P-Access-Network-Info"), "ADSL;dsl-location=north7;network-provided");
 }
 
 #[test]
 fn a_psaps_request_to_a_gruu_reaches_the_phones_own_address() {
     let mut sim = Sim::new("");
-    let invite = sim.pass(PHONE, &Sip::invite(SOS, PHONE).set("Contact", "<sip:alice@ims.example.net;gr=urn:uuid:1>"), ECSCF);
-    sim.take(PHONE);
+    let invite = sim.pass(
+        PHONE,
+        &Sip::invite(SOS, PHONE).set("Contact", "<sip:alice@ims.example.net;gr=urn:uuid:1>"),
+        ECSCF,
+    );
     assert_eq!(sim.pass(ECSCF, &invite.callee_sends("INVITE", ECSCF), PHONE).uri(), "sip:192.0.2.10:5060");
 }
 

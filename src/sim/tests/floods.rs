@@ -19,7 +19,9 @@ impl Sim {
     /// For two seconds, 500 emergency INVITEs and 50 ordinary ones a second, each sent once and each from its
     /// own phone. Gives how long the emergency ones took, sorted, and how many of the others arrived.
     fn probe(&mut self, first_phone: u64) -> (Vec<Duration>, usize) {
-        [ECSCF, ECSCF_2].into_iter().for_each(|ecscf| self.answer_at(ecscf, |invite| vec![invite.respond(200)]));
+        [ECSCF, ECSCF_2]
+            .into_iter()
+            .for_each(|ecscf| self.answer_at(ecscf, |invite| vec![invite.respond(200)]));
         let mut sent_at = HashMap::<String, Time>::new();
         let start = self.now();
         for number in 0..1000 {
@@ -33,7 +35,10 @@ impl Sim {
             self.advance(start + ms(2 * number + 2) - self.now());
         }
         let arrived = self.take(ECSCF);
-        let mut delays: Vec<_> = arrived.iter().filter_map(|invite| Some(invite.at - sent_at.remove(invite.header("Call-ID"))?)).collect();
+        let mut delays: Vec<_> = arrived
+            .iter()
+            .filter_map(|invite| Some(invite.at - sent_at.remove(invite.header("Call-ID"))?))
+            .collect();
         delays.sort();
         self.responders.clear();
         let ordinary = self.take(CORE).len();
@@ -50,7 +55,11 @@ impl Sim {
         let (delays, ordinary) = self.probe(0);
         let rates = [(self.flood_at(CORE) - before[0]) / 2, (self.flood_at(ECSCF) - before[1]) / 2];
         assert_eq!((delays.len(), ordinary, self.workers[0].port().missed), (1000, 100, 0));
-        assert!(delays[500] < Duration::from_micros(250) && delays[990] < ms(1), "{:?}", [delays[500], delays[990]]);
+        assert!(
+            delays[500] < Duration::from_micros(250) && delays[990] < ms(1),
+            "{:?}",
+            [delays[500], delays[990]]
+        );
 
         self.run_whole_emergency_calls(PHONE);
         self.transact("192.0.2.20:5060", &ok.caller_sends("INFO", "192.0.2.20:5060"), CORE);
@@ -71,7 +80,9 @@ fn under_ordinary_requests_the_core_gets_its_rate() {
 
 #[test]
 fn of_responses_and_garbage_nothing_passes() {
-    let forged = flood_of("INVITE", BOB).replace(";rport", ";tk=~EAACAAAAABPEwAACCgAT2MYSAAMAAAAAAAAAAAAA").respond(200);
+    let forged = flood_of("INVITE", BOB)
+        .replace(";rport", ";tk=~EAACAAAAABPEwAACCgAT2MYSAAMAAAAAAAAAAAAA")
+        .respond(200);
     for flood in [forged, flood_of("INVITE", BOB).without("From"), Sip::of([0xa5; 900])] {
         assert_eq!(edge(LIMITS).keeps_its_promise(&flood, 4096), [0, 0]);
     }
@@ -152,7 +163,7 @@ fn an_ipv6_subscriber_is_one_source_whatever_addresses_it_uses() {
     sim.take(ECSCF);
     let neighbour = "[2001:db8:0:2::1]:5060";
     sim.send(neighbour, &Sip::invite(SOS, neighbour));
-    assert_eq!(sim.seen(neighbour), ["100", "200"]);
+    assert_eq!(sim.seen(neighbour), ["200"]);
 }
 
 #[test]
@@ -168,6 +179,8 @@ fn when_the_first_ecscf_dies_in_a_flood_every_call_completes_on_the_second() {
         sim.advance(ms(2));
     }
     sim.advance(ms(1600));
-    assert!((0..1250).all(|number| sim.seen(&phone(number)).iter().filter(|code| *code != "100").eq(["200"])));
+    assert!(
+        (0..1250).all(|number| sim.seen(&phone(number)).iter().filter(|code| *code != "100").eq(["200"]))
+    );
     assert_eq!(sim.take(ECSCF_2).len(), 1000);
 }

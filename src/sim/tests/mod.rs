@@ -21,19 +21,20 @@ const NOTHING: [&str; 0] = [];
 impl Sim {
     /// Lets the core accept a REGISTER with these further headers, and gives the 200 as the phone got it.
     fn register(&mut self, source: &str, register: &Sip, headers: &[&str]) -> Sip {
-        let ok = headers.iter().fold(self.pass(source, register, CORE).respond(200), |ok, line| ok.with(line));
+        let ok =
+            headers.iter().fold(self.pass(source, register, CORE).respond(200), |ok, line| ok.with(line));
         self.pass(CORE, &ok, source)
     }
 
     fn register_alice(&mut self) -> Sip {
-        let identities = "P-Associated-URI: <sip:alice@ims.example.net>, <sip:work@ims.example.net>, <tel:+1-555-0100>";
+        let identities =
+            "P-Associated-URI: <sip:alice@ims.example.net>, <sip:work@ims.example.net>, <tel:+1-555-0100>";
         self.register(PHONE, &Sip::register(ALICE, PHONE), &[identities])
     }
 
     /// Sets a call up as far as its 200. Gives the INVITE as the callee got it, and the 200 as the caller did.
     fn call(&mut self, caller: &str, uri: &str, callee: &str) -> (Sip, Sip) {
         let invite = self.pass(caller, &Sip::invite(uri, caller), callee);
-        self.take(caller);
         let ok = self.pass(callee, &invite.respond(200), caller);
         (invite, ok)
     }
@@ -51,7 +52,6 @@ impl Sim {
     fn run_whole_emergency_calls(&mut self, phone: &str) {
         for callee_hangs_up in [false, true] {
             let invite = self.pass(phone, &Sip::invite("tel:112", phone), ECSCF);
-            assert_eq!(self.seen(phone), ["100"]);
             let early = self.pass(ECSCF, &invite.respond(183), phone);
             self.transact(phone, &early.caller_sends("PRACK", phone), ECSCF);
             self.transact(phone, &early.caller_sends("UPDATE", phone), ECSCF);
@@ -67,7 +67,7 @@ impl Sim {
         let sent = Sip::invite(SOS, phone);
         let invite = self.pass(phone, &sent, ECSCF);
         self.send(ECSCF, &invite.respond(180));
-        assert_eq!(self.seen(phone), ["100", "180"]);
+        assert_eq!(self.seen(phone), ["180"]);
         let cancel = self.transact(phone, &sent.cancel(), ECSCF);
         let terminated = self.pass(ECSCF, &invite.respond(487), phone);
         let ack = self.pass(phone, &sent.ack(&terminated), ECSCF);
@@ -105,5 +105,8 @@ fn phone(number: u64) -> String {
 
 #[track_caller]
 fn assert_near(measured: u64, expected: u64, percent: u64) {
-    assert!(measured.abs_diff(expected) * 100 <= expected * percent, "{measured} is not within {percent}% of {expected}");
+    assert!(
+        measured.abs_diff(expected) * 100 <= expected * percent,
+        "{measured} is not within {percent}% of {expected}"
+    );
 }

@@ -13,15 +13,26 @@ fn a_phone_gets_503_with_a_spread_retry_after_and_a_proxy_without() {
         sim.advance(ms(1000));
         let answers = &sim.flood.as_ref().unwrap().answers;
         assert_near(answers.len() as u64, 1100, 5);
-        assert!(answers.iter().all(|answer| answer.kind() == "503" && answer.bytes.len() < request.bytes.len()));
-        assert_eq!(answers.iter().flat_map(|answer| answer.all("Retry-After")).collect::<BTreeSet<_>>().len(), waits);
+        assert!(
+            answers.iter().all(|answer| answer.kind() == "503" && answer.bytes.len() < request.bytes.len())
+        );
+        assert_eq!(
+            answers.iter().flat_map(|answer| answer.all("Retry-After")).collect::<BTreeSet<_>>().len(),
+            waits
+        );
     }
 }
 
 #[test]
 fn a_503_is_never_larger_than_its_request() {
     let mut sim = Sim::with_workers("core.max_rate = 1", 1);
-    sim.start_flood(&Sip::of(format!("INVITE sip:a SIP/2.0\nv:SIP/2.0/UDP a\nf:a:b\nt:a:b\ni:{NUMBER}\nCSeq:1 INVITE\n\n")), 1000, 1);
+    sim.start_flood(
+        &Sip::of(format!(
+            "INVITE sip:a SIP/2.0\nv:SIP/2.0/UDP a\nf:a:b\nt:a:b\ni:{NUMBER}\nCSeq:1 INVITE\n\n"
+        )),
+        1000,
+        1,
+    );
     sim.advance(ms(1000));
     assert!(sim.dropped(DropReason::Shed) > 900 && sim.flood.unwrap().answers.is_empty());
 }
@@ -119,7 +130,9 @@ fn a_core_that_says_503_gets_what_it_can_take_until_it_recovers() {
 #[test]
 fn rfc_7339_feedback_lowers_the_ordinary_rate_while_it_is_valid() {
     let mut sim = Sim::with_workers("", 1);
-    sim.answer_at(CORE, |invite| vec![invite.respond(200).replace(";oc;", ";oc=60;oc-validity=500;oc-seq=1700000000.125;")]);
+    sim.answer_at(CORE, |invite| {
+        vec![invite.respond(200).replace(";oc;", ";oc=60;oc-validity=500;oc-seq=1700000000.125;")]
+    });
     assert_near(rate_at_core(&mut sim, 2), 800, 10);
     sim.pass(PHONE, &Sip::invite(SOS, PHONE), ECSCF);
     sim.answer_at(CORE, |invite| vec![invite.respond(200)]);
@@ -130,7 +143,8 @@ fn rfc_7339_feedback_lowers_the_ordinary_rate_while_it_is_valid() {
 fn a_peer_that_asks_is_told_how_much_to_hold_back() {
     let mut sim = Sim::with_workers("core.max_rate = 1000", 1);
     let told = |sim: &mut Sim| {
-        let invite = sim.pass(PHONE, &Sip::invite(BOB, PHONE).replace(";rport", ";oc;oc-algo=\"rate,loss\""), CORE);
+        let invite =
+            sim.pass(PHONE, &Sip::invite(BOB, PHONE).replace(";rport", ";oc;oc-algo=\"rate,loss\""), CORE);
         let ringing = sim.pass(CORE, &invite.respond(180), PHONE);
         let (percent, rest) = ringing.header("Via").split_once(";oc=").unwrap().1.split_once(';').unwrap();
         assert!(rest.starts_with("oc-algo=\"loss\";oc-validity=") && rest.contains(";oc-seq="), "{rest}");
@@ -147,9 +161,13 @@ fn a_peer_that_asks_is_told_how_much_to_hold_back() {
 fn a_hundred_thousand_phones_register_at_once_and_no_emergency_is_lost() {
     const PHONES: u64 = 100_000;
     let mut sim = Sim::with_workers("core.max_rate = 2000\nsip.max_registrations = 200000", 1);
-    sim.answer_at(CORE, |register| vec![register.respond(if register.all("Authorization").is_empty() { 401 } else { 200 })]);
+    sim.answer_at(CORE, |register| {
+        vec![register.respond(if register.all("Authorization").is_empty() { 401 } else { 200 })]
+    });
     sim.answer_at(ECSCF, |invite| vec![invite.respond(200)]);
-    let template = Sip::register(ALICE, "SOURCE").set("Call-ID", "SOURCE").with("User-Agent: a phone whose REGISTER is longer than a 503");
+    let template = Sip::register(ALICE, "SOURCE")
+        .set("Call-ID", "SOURCE")
+        .with("User-Agent: a phone whose REGISTER is longer than a 503");
     // When each phone sends next, whether it has been challenged, and how long it last waited.
     let mut timers: BTreeSet<_> = (0..PHONES).map(|number| (sim.now() + ms(number) / 200, number)).collect();
     let mut phones: Vec<_> = timers.iter().map(|(due, _)| (*due, false, 250)).collect();
@@ -160,7 +178,10 @@ fn a_hundred_thousand_phones_register_at_once_and_no_emergency_is_lost() {
             timers.pop_first();
             let (due, challenged, waited) = &mut phones[number as usize];
             let register = template.replace("SOURCE", &phone(number));
-            sim.inject(phone(number).parse().unwrap(), if *challenged { register.with("Authorization: Digest x=y") } else { register }.bytes);
+            sim.inject(
+                phone(number).parse().unwrap(),
+                if *challenged { register.with("Authorization: Digest x=y") } else { register }.bytes,
+            );
             *waited = (*waited * 2).min(4000);
             *due = sim.now() + ms(*waited);
             timers.insert((*due, number));
@@ -168,7 +189,10 @@ fn a_hundred_thousand_phones_register_at_once_and_no_emergency_is_lost() {
         sim.advance(ms(1));
         if sim.now().nanos() / 100_000_000 > emergencies {
             let source = phone(PHONES + emergencies);
-            sim.inject(source.parse().unwrap(), registration::for_emergency(&source).with("Authorization: Digest x=y").bytes);
+            sim.inject(
+                source.parse().unwrap(),
+                registration::for_emergency(&source).with("Authorization: Digest x=y").bytes,
+            );
             sim.inject(source.parse().unwrap(), Sip::invite(SOS, &source).bytes);
             emergencies += 1;
         }

@@ -3,19 +3,23 @@
 use super::*;
 
 pub fn for_emergency(source: &str) -> Sip {
-    Sip::register(ALICE, source).set("Contact", &format!("<sip:alice@{source};sos>;+sip.instance=\"<urn:gsma:imei:35209900-176148-0>\""))
+    Sip::register(ALICE, source).set(
+        "Contact",
+        &format!("<sip:alice@{source};sos>;+sip.instance=\"<urn:gsma:imei:35209900-176148-0>\""),
+    )
 }
 
 impl Sim {
     fn asserted(&mut self, invite: &Sip, hop: &str) -> Vec<String> {
         let got = self.pass(PHONE, invite, hop);
-        self.take(PHONE);
+        self.pass(hop, &got.respond(200), PHONE);
         got.all("P-Asserted-Identity").into_iter().map(String::from).collect()
     }
 
     fn is_registered(&mut self, source: &str) -> bool {
         let before = self.forwarded(Class::Registered);
-        let has_identity = !self.pass(source, &Sip::invite(BOB, source), CORE).all("P-Asserted-Identity").is_empty();
+        let has_identity =
+            !self.pass(source, &Sip::invite(BOB, source), CORE).all("P-Asserted-Identity").is_empty();
         assert_eq!(has_identity, self.forwarded(Class::Registered) > before);
         has_identity
     }
@@ -28,7 +32,8 @@ fn the_core_reaches_a_phone_behind_nat_by_its_path() {
     assert_eq!(register.header("P-Visited-Network-ID"), "visited.example.net");
     assert!(register.header("P-Charging-Vector").ends_with(";orig-ioi=visited.example.net"));
 
-    let call = Sip::invite("sip:112@10.1.1.1:5060", CORE).with(&format!("Route: {}", register.header("Path")));
+    let call =
+        Sip::invite("sip:112@10.1.1.1:5060", CORE).with(&format!("Route: {}", register.header("Path")));
     let invite = sim.transact(CORE, &call, public);
     assert_eq!((invite.uri(), invite.all("Route")), (call.uri(), vec![]));
     sim.transact(public, &invite.callee_sends("BYE", public), CORE);
@@ -42,7 +47,10 @@ fn a_registration_lasts_until_it_expires_is_refreshed_or_is_removed() {
         sim.pass(CORE, &response, PHONE);
         sim.is_registered(PHONE)
     };
-    let (request, both) = (Sip::register(ALICE, PHONE), "<sip:alice@elsewhere>;expires=900, <sip:alice@192.0.2.10:5060>;expires=10");
+    let (request, both) = (
+        Sip::register(ALICE, PHONE),
+        "<sip:alice@elsewhere>;expires=900, <sip:alice@192.0.2.10:5060>;expires=10",
+    );
     assert!(!register(&mut sim, &request, 401, both));
     assert!(register(&mut sim, &request, 200, both));
     assert!(!sim.is_registered("192.0.2.10:5062"));
@@ -76,19 +84,28 @@ fn the_200_waits_for_the_binding_but_not_for_a_stalled_control_thread() {
     }
     sim.control_is_frozen = false;
     sim.advance(ms(2));
-    assert!(sim.is_registered("192.0.2.11:5060") && sim.is_registered("192.0.2.12:5060") && sim.inboxes.is_empty());
+    assert!(
+        sim.is_registered("192.0.2.11:5060")
+            && sim.is_registered("192.0.2.12:5060")
+            && sim.inboxes.is_empty()
+    );
 }
 
 #[test]
 fn a_preferred_identity_is_asserted_only_if_it_is_registered() {
     let mut sim = Sim::new("");
-    let preferring = |uri, identity: &str| Sip::invite(uri, PHONE).with(&format!("P-Preferred-Identity: {identity}"));
+    let preferring =
+        |uri, identity: &str| Sip::invite(uri, PHONE).with(&format!("P-Preferred-Identity: {identity}"));
     let unregistered = sim.pass(PHONE, &preferring(SOS, "<sip:work@ims.example.net>"), ECSCF);
-    assert_eq!((unregistered.all("P-Asserted-Identity").len(), unregistered.all("P-Preferred-Identity").len()), (0, 1));
-    sim.take(PHONE);
+    assert_eq!(
+        (unregistered.all("P-Asserted-Identity").len(), unregistered.all("P-Preferred-Identity").len()),
+        (0, 1)
+    );
+    sim.pass(ECSCF, &unregistered.respond(200), PHONE);
 
     sim.register_alice();
-    let (default, work, tel) = ("<sip:alice@ims.example.net>", "<sip:work@ims.example.net>", "<tel:+1-555-0100>");
+    let (default, work, tel) =
+        ("<sip:alice@ims.example.net>", "<sip:work@ims.example.net>", "<tel:+1-555-0100>");
     assert_eq!(sim.asserted(&preferring(BOB, "\"W\" <sip:work@IMS.example.net;x>"), CORE), [work]);
     assert_eq!(sim.asserted(&preferring(BOB, "<sip:boss@ims.example.net>"), CORE), [default]);
     assert_eq!(sim.asserted(&Sip::invite(SOS, PHONE), ECSCF), [default, tel]);
@@ -101,7 +118,8 @@ fn users_behind_one_address_keep_their_own_identities() {
     let mut sim = Sim::new("");
     sim.register_alice();
     sim.register(PHONE, &Sip::register("carol@ims.example.net", PHONE), &[]);
-    let from = |user: &str| Sip::invite(BOB, PHONE).set("From", &format!("<sip:{user}@ims.example.net>;tag=1"));
+    let from =
+        |user: &str| Sip::invite(BOB, PHONE).set("From", &format!("<sip:{user}@ims.example.net>;tag=1"));
     assert_eq!(sim.asserted(&from("carol"), CORE), ["<sip:carol@ims.example.net>"]);
     assert_eq!(sim.asserted(&from("work"), CORE), ["<sip:alice@ims.example.net>"]);
     assert_eq!(sim.asserted(&from("stranger"), CORE), NOTHING);
@@ -114,17 +132,30 @@ fn users_behind_one_address_keep_their_own_identities() {
 fn a_barred_identity_is_not_asserted_but_can_call_for_help() {
     let mut sim = Sim::new("emergency.anonymous = 'reject'");
     sim.register(PHONE, &Sip::register(ALICE, PHONE), &["P-Associated-URI: "]);
-    assert_eq!(sim.asserted(&Sip::invite(SOS, PHONE).with("P-Preferred-Identity: <sip:alice@ims.example.net>"), ECSCF), NOTHING);
+    assert_eq!(
+        sim.asserted(
+            &Sip::invite(SOS, PHONE).with("P-Preferred-Identity: <sip:alice@ims.example.net>"),
+            ECSCF
+        ),
+        NOTHING
+    );
 }
 
 #[test]
 fn the_service_route_replaces_the_phones_own_except_in_an_emergency() {
     let (mut sim, scscf) = (Sim::new("core.networks = ['198.18.7.0/24']"), "198.18.7.1:6060");
-    sim.register(PHONE, &Sip::register(ALICE, PHONE), &["Service-Route: <sip:orig@198.18.7.1:6060;lr>", "Service-Route: <sip:as;lr>"]);
+    sim.register(
+        PHONE,
+        &Sip::register(ALICE, PHONE),
+        &["Service-Route: <sip:orig@198.18.7.1:6060;lr>", "Service-Route: <sip:as;lr>"],
+    );
     let sent = Sip::invite(BOB, PHONE).with("Route: <sip:198.18.0.1;lr>, <sip:free-calls;lr>");
     let busy = sim.pass(PHONE, &sent, scscf).respond(486);
     for request in [sent.clone(), sent.cancel(), sent.ack(&busy)] {
-        assert_eq!(sim.pass(PHONE, &request, scscf).all("Route"), ["<sip:orig@198.18.7.1:6060;lr>,<sip:as;lr>"]);
+        assert_eq!(
+            sim.pass(PHONE, &request, scscf).all("Route"),
+            ["<sip:orig@198.18.7.1:6060;lr>,<sip:as;lr>"]
+        );
     }
     assert_eq!(sim.pass(PHONE, &Sip::invite(SOS, PHONE), ECSCF).all("Route"), ["<sip:198.18.0.3:5080;lr>"]);
 }
@@ -137,7 +168,7 @@ fn an_emergency_registration_carries_emergency_traffic_only() {
     assert_eq!(sim.refusal(PHONE, &Sip::invite(BOB, PHONE)), "403");
     assert_eq!(sim.refusal(PHONE, &Sip::request("SUBSCRIBE", BOB, PHONE).with("Event: reg")), "403");
     assert_eq!(sim.asserted(&Sip::invite(SOS, PHONE), ECSCF), ["<sip:alice@ims.example.net>"]);
-    assert_eq!(sim.forwarded(Class::EmergencyKnown), 2);
+    assert_eq!(sim.forwarded(Class::EmergencyNew), 1);
 
     sim.register_alice();
     assert!(sim.is_registered(PHONE));
@@ -147,7 +178,8 @@ fn an_emergency_registration_carries_emergency_traffic_only() {
 
 #[test]
 fn an_emergency_registration_outlives_its_expiry_for_a_callback_and_has_room_in_a_full_table() {
-    let mut sim = Sim::new("sip.max_registrations = 1\nemergency.callback_time = 20\nemergency.anonymous = 'reject'");
+    let mut sim =
+        Sim::new("sip.max_registrations = 1\nemergency.callback_time = 20\nemergency.anonymous = 'reject'");
     for source in ["192.0.2.11:5060", "192.0.2.12:5060"] {
         sim.register(source, &Sip::register(ALICE, source), &[]);
     }

@@ -9,6 +9,7 @@ impl Sim {
     fn dial(&mut self) -> (Sip, Sip) {
         let sent = Sip::invite("tel:112", PHONE);
         let first = self.pass(PHONE, &sent, ECSCF);
+        self.advance(ms(20));
         assert_eq!(self.seen(PHONE), ["100"]);
         (sent, first)
     }
@@ -25,7 +26,10 @@ fn a_failure_is_acknowledged_unseen_and_the_next_ecscf_tried() {
         let mut sim = Sim::new("");
         let (_, first) = sim.dial();
         let ack = sim.pass(ECSCF, &first.respond(code), ECSCF);
-        assert_eq!((ack.kind(), ack.branch(), ack.header("To")), ("ACK", first.branch(), "<tel:112>;tag=callee"));
+        assert_eq!(
+            (ack.kind(), ack.branch(), ack.header("To")),
+            ("ACK", first.branch(), "<tel:112>;tag=callee")
+        );
         assert_eq!(sim.pass(ECSCF, &first.respond(code), ECSCF).text(), ack.text());
 
         let second = sim.one(ECSCF_2);
@@ -51,7 +55,7 @@ fn any_other_failure_is_the_callers_to_see() {
 fn a_silent_ecscf_is_asked_again_and_then_left() {
     let mut sim = Sim::new("");
     let (sent, first) = sim.dial();
-    sim.advance(ms(1490));
+    sim.advance(ms(1470));
     assert_eq!((sim.one(ECSCF).text(), sim.seen(ECSCF_2)), (first.text(), vec![]));
     sim.advance(ms(20));
     let second = sim.one(ECSCF_2);
@@ -103,10 +107,16 @@ fn when_all_fail_the_caller_has_380_within_five_seconds() {
         let ecscfs: Vec<_> = (0..count).map(|number| format!("198.18.0.{}:5080", 3 + number)).collect();
         let mut sim = Sim::new(&format!("emergency.ecscf = {ecscfs:?}"));
         let (sent, _) = sim.dial();
-        sim.advance(ms(4900));
+        sim.advance(ms(4880));
         let redirect = sim.one(PHONE);
-        assert_eq!((redirect.kind(), redirect.all("Via").len(), redirect.header("Contact")), ("380", 1, "<urn:service:sos>"));
-        assert_eq!(ecscfs.iter().filter(|ecscf| ecscf == &ECSCF || !sim.take(ecscf).is_empty()).count(), count.min(7));
+        assert_eq!(
+            (redirect.kind(), redirect.all("Via").len(), redirect.header("Contact")),
+            ("380", 1, "<urn:service:sos>")
+        );
+        assert_eq!(
+            ecscfs.iter().filter(|ecscf| ecscf == &ECSCF || !sim.take(ecscf).is_empty()).count(),
+            count.min(7)
+        );
 
         sim.advance(ms(200));
         assert_eq!(sim.seen(PHONE), ["380"]);
@@ -151,7 +161,10 @@ fn an_icmp_error_moves_a_call_at_once_but_a_ringing_one_only_when_a_probe_confir
     sim.closes_port(ECSCF);
     assert_eq!((sim.seen(ECSCF_2), sim.seen(PHONE)), (vec!["INVITE".into()], vec!["200".into()]));
     sim.advance(ms(3000));
-    assert_eq!((sim.one(ECSCF_2).header("Call-ID"), sim.seen(PHONE)), (ringing.header("Call-ID"), vec!["200".into()]));
+    assert_eq!(
+        (sim.one(ECSCF_2).header("Call-ID"), sim.seen(PHONE)),
+        (ringing.header("Call-ID"), vec!["200".into()])
+    );
 }
 
 #[test]
@@ -170,7 +183,9 @@ fn probes_steer_new_calls_away_from_a_sick_peer_and_back() {
     let mut sim = Sim::new("sip.probe_interval = 1\ncore.next_hops = ['198.18.0.2:5070', '198.18.0.9:5070']");
     for (code, ecscf, core_is_used) in [(503, ECSCF_2, false), (404, ECSCF, true)] {
         for (peer, code) in [(ECSCF, code), (CORE, code), (ECSCF_2, 200), (spare, 200)] {
-            sim.answer_at(peer, move |request| vec![request.respond(if request.kind() == "OPTIONS" { code } else { 200 })]);
+            sim.answer_at(peer, move |request| {
+                vec![request.respond(if request.kind() == "OPTIONS" { code } else { 200 })]
+            });
         }
         sim.advance(ms(2100));
         sim.inboxes.clear();
@@ -218,9 +233,9 @@ fn the_record_tells_the_whole_attempt() {
         "instance": "urn:gsma:imei:35209900-176148-0", "access_type": "3GPP-E-UTRAN-FDD", "cell": "0010100A1001B20C",
         "attempts": [
             { "ecscf": ECSCF, "after_ms": 0, "result": "503" },
-            { "ecscf": ECSCF_2, "after_ms": 4, "result": "200" },
+            { "ecscf": ECSCF_2, "after_ms": 5, "result": "200" },
         ],
-        "outcome": "answered", "status": 200, "after_ms": 8, "reason": null,
+        "outcome": "answered", "status": 200, "after_ms": 9, "reason": null,
     });
     assert_eq!(sim.records(), [expected]);
 }

@@ -106,7 +106,9 @@ fn neither_a_to_tag_nor_another_calls_token_earns_priority() {
     let (invite, ok) = sim.call(PHONE, SOS, ECSCF);
     let update = ok.caller_sends("INVITE", PHONE).set("Call-ID", "another");
     let via_token = invite.header("Via").split(";tk=").nth(1).unwrap().split(';').next().unwrap();
-    let wrong_purpose = Sip::invite(BOB, PHONE).set("Call-ID", ok.header("Call-ID")).with(&format!("Route: <sip:{via_token}@198.18.0.1;lr>"));
+    let wrong_purpose = Sip::invite(BOB, PHONE)
+        .set("Call-ID", ok.header("Call-ID"))
+        .with(&format!("Route: <sip:{via_token}@198.18.0.1;lr>"));
     for request in [update.clone(), update.without("Route"), wrong_purpose] {
         sim.pass(PHONE, &request, CORE);
     }
@@ -118,7 +120,6 @@ fn priority_buys_one_destination_only() {
     let mut sim = Sim::new("");
     let got = sim.pass(PHONE, &Sip::invite(SOS, PHONE).with("Route: <sip:198.18.0.2:5070;lr>"), ECSCF);
     assert_eq!(got.all("Route"), ["<sip:198.18.0.3:5080;lr>"]);
-    sim.take(PHONE);
     let ok = sim.pass(ECSCF, &got.respond(200), PHONE);
     sim.pass(PHONE, &ok.caller_sends("INFO", PHONE).with("Route: <sip:198.18.0.2:5070;lr>"), ECSCF);
 }
