@@ -289,7 +289,7 @@ impl Call {
         let token = Token { attempt: self.legs.len() as u8, core, ..self.sent.token };
         let hop = Hop { token, call: self.sent.call, transaction: self.sent.transaction };
         let mut request = self.request[..self.sent.hop_headers.start].to_vec();
-        hop.to_ecscf(cx, self.method.may_start_dialog(), &mut request);
+        hop.toward_ecscf(cx, self.method.may_start_dialog(), &mut request);
         request.put(&self.request[self.sent.hop_headers.end..]);
 
         cx.shared.set_attempt(

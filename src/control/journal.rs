@@ -53,7 +53,10 @@ impl Journal {
             while let Ok(first) = events.recv() {
                 let batch: Vec<Event> = [first].into_iter().chain(events.try_iter().take(BACKLOG)).collect();
                 files.store(&batch, &status);
-                batch.into_iter().inspect(log).for_each(|event| status.show(event));
+                for event in batch {
+                    log(&event);
+                    status.show(event);
+                }
                 thread::sleep(PAUSE);
             }
         };

@@ -135,7 +135,7 @@ impl Leg {
         let StartLine::Request { method: b"INVITE", uri } = invite.start_line() else { return None };
         let mut out = Vec::new();
         out.put(method).put(" ").put(uri).put(" SIP/2.0\r\n");
-        self.hop.to_ecscf(&post.cx, false, &mut out);
+        self.hop.toward_ecscf(&post.cx, false, &mut out);
         out.put("Max-Forwards: 70\r\nFrom: ").put(invite.value(Name::From)?);
         out.put("\r\nTo: ")
             .put(to.or(invite.value(Name::To))?)

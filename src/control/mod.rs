@@ -16,6 +16,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
+#[cfg(test)]
 pub use journal::Event;
 pub use keys::load_keys;
 pub use status::Status;
@@ -58,6 +59,7 @@ impl Control {
     }
 
     /// Gives the events to the caller instead of a file.
+    #[cfg(test)]
     pub fn detached(shared: Arc<Shared>) -> (Self, crossbeam::channel::Receiver<Event>) {
         let status = Arc::default();
         let (journal, events) = Journal::detached(Arc::clone(&status));

@@ -79,6 +79,12 @@ impl Status {
             let kinds = status.registrations.iter().zip(["normal", "emergency"]);
             kinds.map(|(count, kind)| Sample::new(count.get()).label("kind", kind)).collect()
         });
+        let tables = Arc::clone(shared);
+        metrics.gauge("table_fill_percent", "How full each table of fixed size is.", move || {
+            let percent =
+                |(table, fill): (_, f64)| Sample::new((100.0 * fill).round() as u64).label("table", table);
+            tables.fill().into_iter().map(percent).collect()
+        });
         let shared = Arc::clone(shared);
         metrics.gauge("peer_up", "Whether an E-CSCF or a next hop answers.", move || {
             let policy = shared.policy();

@@ -24,7 +24,10 @@ fn full_plan() -> DialPlan {
 fn expect(plan: &DialPlan, urn: Option<&str>, uris: &[&str]) {
     for uri in uris {
         assert_eq!(plan.classify(uri.as_bytes(), Registered).map(|found| found.urn()), urn, "{uri}");
-        assert!(urn.is_none() || plan.may_match(format!("{uri} SIP/2.0\r\n").as_bytes()), "{uri}");
+        // All that the parser takes for the end of a Request-URI.
+        for end in [" SIP/2.0\r\n", "\tSIP/2.0\r\n", "> SIP/2.0\r\n", "\r\n", "\n"] {
+            assert!(urn.is_none() || plan.may_match(format!("{uri}{end}").as_bytes()), "{uri}{end}");
+        }
     }
 }
 

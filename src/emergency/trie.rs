@@ -27,7 +27,7 @@ const SYMBOLS: [u8; 256] = {
             b'#' | b'F' => 12,
             // Like a separator, an escape shifts the keys after it, so an opening cannot rule it out.
             b'%' => SEPARATOR,
-            b'@' | b';' | b':' | b' ' | b'\r' | b'\n' | b'P' | b'X' => MAY_END,
+            b'@' | b';' | b':' | b'>' | b' ' | b'\t' | b'\r' | b'\n' | b'P' | b'X' => MAY_END,
             other if is_separator(other) => SEPARATOR,
             _ => OTHER,
         };

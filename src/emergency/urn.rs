@@ -74,7 +74,7 @@ fn recognise<'a>(uri: &'a [u8], further_prefixes: &[String]) -> Option<(Kind, bo
 /// doubt about the service.
 fn after_labels<'a>(text: &'a [u8], prefix: &str) -> Option<&'a [u8]> {
     let rest = strip_prefix_ignoring_case(text, prefix)?;
-    rest.first().is_none_or(|next| b".;?@ \r\n".contains(next)).then_some(rest)
+    rest.first().is_none_or(|next| b".;?@> \t\r\n".contains(next)).then_some(rest)
 }
 
 /// Whether this is any number of well-formed labels, each after a dot.

@@ -119,10 +119,6 @@ impl Gates {
         self.unknown.set_rate(rate.map(|rate| rate * UNKNOWN_FLOOR));
     }
 
-    pub fn core_rate(&self) -> Option<f64> {
-        self.core.rate()
-    }
-
     /// How many messages are worth keeping in a ring: those that can leave soon.
     pub fn limit(&self, queue: Queue) -> usize {
         let (rate, seconds) = match queue {

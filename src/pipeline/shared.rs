@@ -134,6 +134,21 @@ impl Shared {
         now - Time::from_nanos(self.heartbeat.load(Relaxed)) < STALLED_AFTER
     }
 
+    /// The part of each table and ring that is in use, as of the last heartbeat.
+    pub fn fill(&self) -> [(&'static str, f64); 8] {
+        let now = Time::from_nanos(self.heartbeat.load(Relaxed));
+        [
+            ("flows", self.flows.fill(now)),
+            ("emergency_flows", self.emergency_registered.fill(now)),
+            ("callbacks", self.callbacks.fill(now)),
+            ("ordinary_calls", self.admitted.fill(now)),
+            ("emergency_calls", self.emergency_calls.fill(now)),
+            ("attempts", self.attempts.fill(now)),
+            ("to_control", self.notes.fill()),
+            ("from_control", self.outbox.fill()),
+        ]
+    }
+
     pub fn is_down(&self, peer: Peer) -> bool {
         self.down[usize::from(peer.0)].load(Relaxed)
     }

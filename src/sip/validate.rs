@@ -20,7 +20,7 @@ impl<'a> CSeq<'a> {
 }
 
 /// The headers that every message has, as far as they can be read.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct Essentials<'a> {
     /// The top one.
     pub via: Option<Via<'a>>,

@@ -108,7 +108,8 @@ pub fn skip<T>(why: &str) -> Option<T> {
 
     assert!(std::env::var("CI").as_deref() != Ok("true"), "cannot run: {why}");
     let thread = std::thread::current();
-    writeln!(std::io::stderr(), "skipped {}: {why}", thread.name().unwrap_or("a test")).unwrap();
+    let line = format!("skipped {}: {why}\n", thread.name().unwrap_or("a test"));
+    std::io::stderr().write_all(line.as_bytes()).unwrap();
     None
 }
 

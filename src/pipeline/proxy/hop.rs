@@ -45,7 +45,7 @@ impl Hop {
     }
 
     /// All that differs between two E-CSCFs.
-    pub fn to_ecscf(&self, cx: &Context<'_>, starts_dialog: bool, out: &mut Vec<u8>) {
+    pub fn toward_ecscf(&self, cx: &Context<'_>, starts_dialog: bool, out: &mut Vec<u8>) {
         self.via(cx, out);
         if starts_dialog {
             self.record_route(cx, out);

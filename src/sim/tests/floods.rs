@@ -129,7 +129,7 @@ fn established_calls_have_their_share_of_time_when_the_queue_never_empties() {
 
 #[test]
 fn forged_calls_from_ever_new_addresses_hurt_neither_known_callers_nor_calls_under_way() {
-    let mut sim = edge(LIMITS);
+    let mut sim = edge(&format!("{LIMITS}\nsip.max_registrations = 2000"));
     for number in 0..1000 {
         sim.register(&phone(number), &Sip::register(ALICE, &phone(number)), &[]);
     }

@@ -156,7 +156,8 @@ fn a_peer_that_asks_is_told_how_much_to_hold_back() {
     assert!(told(&mut sim) >= 75);
 }
 
-/// Each phone repeats its REGISTER by Timer E, and starts again after Timer F or a 503. The core challenges it.
+/// Each phone repeats its REGISTER by Timer E. It starts again after a 503's Retry-After, or 30 to 60 s after
+/// Timer F (RFC 5626 §4.5). The core challenges it.
 #[test]
 fn a_hundred_thousand_phones_register_at_once_and_no_emergency_is_lost() {
     const PHONES: u64 = 100_000;
@@ -168,22 +169,23 @@ fn a_hundred_thousand_phones_register_at_once_and_no_emergency_is_lost() {
     let template = Sip::register(ALICE, "SOURCE")
         .set("Call-ID", "SOURCE")
         .with("User-Agent: a phone whose REGISTER is longer than a 503");
-    // When each phone sends next, whether it has been challenged, and how long it last waited.
+    // When each phone sends next, whether it has been challenged, and how often it has sent.
     let mut timers: BTreeSet<_> = (0..PHONES).map(|number| (sim.now() + ms(number) / 200, number)).collect();
-    let mut phones: Vec<_> = timers.iter().map(|(due, _)| (*due, false, 250)).collect();
+    let mut phones: Vec<_> = timers.iter().map(|(due, _)| (*due, false, 0)).collect();
     let (mut emergencies, mut at_core) = (0, 0);
     while !timers.is_empty() {
-        assert!(sim.now().seconds() < 150, "{} phones are left", timers.len());
+        assert!(sim.now().seconds() < 240, "{} phones are left", timers.len());
         while let Some(&(_, number)) = timers.first().filter(|(due, _)| *due <= sim.now()) {
             timers.pop_first();
-            let (due, challenged, waited) = &mut phones[number as usize];
+            let (due, challenged, sent) = &mut phones[number as usize];
             let register = template.replace("SOURCE", &phone(number));
             sim.inject(
                 phone(number).parse().unwrap(),
                 if *challenged { register.with("Authorization: Digest x=y") } else { register }.bytes,
             );
-            *waited = (*waited * 2).min(4000);
-            *due = sim.now() + ms(*waited);
+            *sent = (*sent + 1) % 11;
+            *due = sim.now()
+                + ms(if *sent == 0 { 30_000 + number * 7919 % 30_000 } else { 250 << (*sent).min(4) });
             timers.insert((*due, number));
         }
         sim.advance(ms(1));
@@ -200,11 +202,11 @@ fn a_hundred_thousand_phones_register_at_once_and_no_emergency_is_lost() {
         for (address, answers) in std::mem::take(&mut sim.inboxes) {
             let std::net::IpAddr::V4(ip) = address.ip() else { continue };
             let number = u64::from(ip.to_bits().wrapping_sub(u32::from_be_bytes([100, 64, 0, 0])));
-            let Some((due, challenged, waited)) = phones.get_mut(number as usize) else { continue };
+            let Some((due, challenged, sent)) = phones.get_mut(number as usize) else { continue };
             let answer = answers.last().unwrap();
             if timers.remove(&(*due, number)) && answer.kind() != "200" {
                 let wait = answer.all("Retry-After").first().map_or(0, |seconds| seconds.parse().unwrap());
-                (*due, *challenged, *waited) = (sim.now() + ms(1000 * wait), answer.kind() == "401", 250);
+                (*due, *challenged, *sent) = (sim.now() + ms(1000 * wait), answer.kind() == "401", 0);
                 timers.insert((*due, number));
             }
         }
