@@ -44,7 +44,13 @@ install_packages() {
         return 0
     fi
     say "Installing ${missing[*]}"
-    update_package_lists && apt_get install -y --no-install-recommends "${missing[@]}"
+    update_package_lists && apt_get install -y --no-install-recommends "${missing[@]}" || return
+    # Debian starts the servers that it installs, and the tests and benchmarks start their own.
+    for package in "${missing[@]}"; do
+        if [[ $package =~ ^(kamailio|prometheus)$ && -d /run/systemd/system ]]; then
+            as_root systemctl disable --now --quiet "$package" || true
+        fi
+    done
 }
 
 need_packages() {

@@ -3,6 +3,9 @@
 //! The product is the `sosedge` binary. As a library this crate offers two of its parts: the zero-copy
 //! parser in [`sip`], and the classifier in [`emergency`].
 
+// The Ethernet stack is built and tested either way, but only the DPDK driver puts all of it to work.
+#![cfg_attr(not(feature = "dpdk"), expect(dead_code))]
+
 pub mod emergency;
 pub mod sip;
 
