@@ -12,6 +12,7 @@ pub mod sip;
 #[doc(hidden)]
 pub mod cli;
 
+mod admin;
 mod capture;
 mod classify;
 mod config;

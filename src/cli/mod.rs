@@ -4,6 +4,7 @@ mod check;
 mod classify;
 mod demo;
 mod flood;
+mod operate;
 mod run;
 
 use std::process::ExitCode;
@@ -26,6 +27,10 @@ enum Command {
     Check(check::Args),
     /// Say what the edge makes of each SIP message in a capture or a text file
     Classify(classify::Args),
+    /// Show how a running edge is doing
+    Status(operate::status::Args),
+    /// Write what a running edge receives and sends to a pcapng file
+    Capture(operate::capture::Args),
     /// Load-test any SIP edge
     Flood(Box<flood::Args>),
     /// Watch emergency calls get through a flood, with no set-up
@@ -46,6 +51,8 @@ pub fn main() -> ExitCode {
         Command::Run(args) => run::main(args),
         Command::Check(args) => check::main(args),
         Command::Classify(args) => classify::main(args),
+        Command::Status(args) => operate::status::main(args),
+        Command::Capture(args) => operate::capture::main(args),
         Command::Flood(args) => flood::main(*args),
         Command::Demo(args) => demo::main(args),
     };

@@ -43,6 +43,7 @@ pub struct Config {
     pub pcscf: Pcscf,
     pub records: Records,
     pub admin: Option<Admin>,
+    pub hep: Option<Hep>,
     /// What is allowed but may be a mistake, ready to print.
     pub warnings: Vec<String>,
 }
@@ -85,6 +86,8 @@ pub struct Workers {
     pub ordinary_share: f64,
     /// Poll without pause, also when idle.
     pub busy_poll: bool,
+    /// For how long they go on after SIGTERM, while `/readyz` sends the traffic elsewhere.
+    pub drain: Duration,
     /// Further arguments for DPDK's EAL.
     pub eal_args: Vec<String>,
 }
@@ -192,6 +195,14 @@ pub enum Anonymous {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Admin {
     pub listen: SocketAddr,
+}
+
+/// Where emergency signalling is mirrored.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Hep {
+    pub collector: SocketAddr,
+    pub id: u32,
+    pub password: Option<String>,
 }
 
 /// One address on which the edge speaks SIP.

@@ -1,6 +1,6 @@
 //! The keys of each section, with their defaults.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use super::key::Key;
 use super::problem::{Problem, Result};
 use super::{Admin, Anonymous, Config, Core, Device, Driver, Emergency, Port, Side, Sip, Unmarked, Workers};
-use super::{Records, Registration, dial_plan, pcscf, values};
+use super::{Hep, Records, Registration, dial_plan, pcscf, values};
 use crate::net::Mac;
 
 /// DPDK has 128 lcores, and the main thread and others need some.
@@ -19,8 +19,8 @@ const HIGHEST_CORE: usize = 1023;
 const LONGEST_INTERFACE_NAME: usize = 15;
 
 pub fn config(root: &Key, base_dir: &Path, warnings: &mut Vec<Problem>) -> Result<Config> {
-    let [state_dir, ports, workers_, sip_, core_, emergency_, pcscf_, records_, admin_, ecscf, lrf] = root
-        .table([
+    let [state_dir, ports, workers_, sip_, core_, emergency_, pcscf_, records_, admin_, hep_, ecscf, lrf] =
+        root.table([
             "state_dir",
             "port",
             "workers",
@@ -30,6 +30,7 @@ pub fn config(root: &Key, base_dir: &Path, warnings: &mut Vec<Problem>) -> Resul
             "pcscf",
             "records",
             "admin",
+            "hep",
             "ecscf",
             "lrf",
         ])?;
@@ -57,6 +58,7 @@ pub fn config(root: &Key, base_dir: &Path, warnings: &mut Vec<Problem>) -> Resul
         pcscf: pcscf::pcscf(&pcscf_)?,
         records: records(&records_)?,
         admin: admin(&admin_)?,
+        hep: hep(&hep_)?,
         warnings: Vec::new(),
     })
 }
@@ -146,8 +148,8 @@ fn namespace_name(key: &Key) -> Result<String> {
 }
 
 fn workers(table: &Key) -> Result<Workers> {
-    let [cores, ordinary_share, busy_poll, eal_args] =
-        table.table(["cores", "ordinary_share", "busy_poll", "eal_args"])?;
+    let [cores, ordinary_share, busy_poll, drain, eal_args] =
+        table.table(["cores", "ordinary_share", "busy_poll", "drain", "eal_args"])?;
     let core_list = cores.or(vec![0], |key| key.set(|core| core.integer(0..=HIGHEST_CORE)))?;
     if !(1..=MOST_WORKERS).contains(&core_list.len()) {
         return Err(cores.expected(format!("1 to {MOST_WORKERS} cores, like [2, 3]")));
@@ -156,6 +158,7 @@ fn workers(table: &Key) -> Result<Workers> {
         cores: core_list,
         ordinary_share: ordinary_share.or(0.25, Key::fraction)?,
         busy_poll: busy_poll.or(false, Key::boolean)?,
+        drain: Duration::from_secs(drain.or(0, |key| key.integer(0..=60))?),
         eal_args: eal_args.list(|key| key.text("one argument, like \"--iova-mode=va\"").map(String::from))?,
     })
 }
@@ -256,4 +259,20 @@ fn records(table: &Key) -> Result<Records> {
 fn admin(table: &Key) -> Result<Option<Admin>> {
     let [listen] = table.table(["listen"])?;
     Ok(listen.optional(values::listen)?.map(|listen| Admin { listen }))
+}
+
+fn hep(table: &Key) -> Result<Option<Hep>> {
+    let [collector, id, password] = table.table(["collector", "id", "password"])?;
+    let address = |text: &str| text.parse().ok().filter(|address: &SocketAddr| address.port() != 0);
+    table.optional(|_| {
+        let address = collector.parsed("an IP address and a port, like \"192.0.2.40:9060\"", address)?;
+        Ok(Hep {
+            collector: SocketAddr::new(
+                values::unicast(&collector, address.ip().to_canonical())?,
+                address.port(),
+            ),
+            id: id.or(0, |key| key.integer(0..=u32::MAX))?,
+            password: password.optional(|key| key.text("the collector's password").map(String::from))?,
+        })
+    })
 }

@@ -19,6 +19,7 @@ use std::time::{Duration, SystemTime};
 #[cfg(test)]
 pub use journal::Event;
 pub use keys::load_keys;
+pub use record::Record;
 pub use status::Status;
 
 use crate::config::Config;

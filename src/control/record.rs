@@ -45,6 +45,9 @@ pub struct Record {
     pub source: String,
     /// What the caller claimed.
     pub from: Option<String>,
+    /// The display name beside `from`, for the status page.
+    #[serde(skip)]
+    pub name: Option<String>,
     /// What the network vouches for.
     pub asserted: Vec<String>,
     /// The device, usually as an IMEI URN.
@@ -103,6 +106,7 @@ impl Record {
             call_id: text(call_id),
             source: source.remote.to_string(),
             from: request.value(Name::From).and_then(Address::parse).map(|from| text(from.uri)),
+            name: request.value(Name::From).and_then(Address::display_name).map(|name| text(&name)),
             asserted: Vec::new(),
             instance: instance.map(|urn| urn.trim_matches(['"', '<', '>']).into()),
             access_type: access.map(|access| text(access.access_type)),

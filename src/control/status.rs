@@ -7,6 +7,7 @@ use super::journal::Event;
 use super::record::{Outcome, Record};
 use crate::pipeline::Shared;
 use crate::telemetry::{Counter, Metrics, Sample};
+use crate::time::{Clock, Monotonic};
 
 const MOST_OPEN: usize = 1024;
 const MOST_CLOSED: usize = 100;
@@ -55,7 +56,7 @@ impl Status {
         list.drain(..list.len().saturating_sub(most));
     }
 
-    pub fn add_metrics(self: &Arc<Self>, shared: &Arc<Shared>, metrics: &mut Metrics) {
+    pub fn add_metrics(self: &Arc<Self>, shared: &Arc<Shared>, clock: Monotonic, metrics: &mut Metrics) {
         type Read = fn(&Status) -> u64;
         #[rustfmt::skip]
         let counters: [(_, _, Read); 6] = [
@@ -78,6 +79,10 @@ impl Status {
         metrics.gauge("registrations", "Registrations in the table.", move || {
             let kinds = status.registrations.iter().zip(["normal", "emergency"]);
             kinds.map(|(count, kind)| Sample::new(count.get()).label("kind", kind)).collect()
+        });
+        let beating = Arc::clone(shared);
+        metrics.gauge("control_up", "1 while the control thread runs.", move || {
+            vec![Sample::new(beating.control_is_alive(clock.now()).into())]
         });
         let tables = Arc::clone(shared);
         metrics.gauge("table_fill_percent", "How full each table of fixed size is.", move || {

@@ -15,11 +15,12 @@ use tracing::{error, info, warn};
 
 use self::service::{Order, Service};
 use self::threads::Crew;
+use crate::admin::{AdminServer, Mirror};
 use crate::config::{self, Config};
 use crate::control::{self, Control};
 use crate::pipeline::Shared;
 use crate::port::Port;
-use crate::telemetry::{AdminServer, Counters, Latencies, Metrics, Pulse, Sample};
+use crate::telemetry::{Counter, Counters, Latencies, Metrics, Pulse, Sample};
 use crate::time::{Clock, Monotonic};
 use crate::worker::Worker;
 
@@ -99,13 +100,20 @@ fn run_on<P: Ports>(path: &Path, config: Config) -> Result<(), Error> {
     let mut metrics = Metrics::new(counters.clone(), latencies);
     ports.add_metrics(&mut metrics);
     let supervisor = Control::new(Arc::clone(&shared), &config);
-    supervisor.status().add_metrics(&shared, &mut metrics);
-    let admin = config.admin.as_ref().map(|admin| AdminServer::start(admin.listen, metrics)).transpose()?;
-
     let clock = Monotonic::start();
+    supervisor.status().add_metrics(&shared, clock, &mut metrics);
+    let last_reload = LastReload::new(&mut metrics);
+    let mirror = Mirror::new(Arc::clone(&shared), clock, &mut metrics);
+    let serve = |listen| AdminServer::start(listen, metrics, Arc::clone(&shared), supervisor.status(), clock);
+    let admin = config.admin.as_ref().map(|admin| admin.listen).map(serve).transpose()?;
+
     let (mut workers, mut control) = (Crew::default(), Crew::default());
     control.spawn("control".into(), move |stop| {
         supervisor.run(clock, stop);
+        Ok(())
+    })?;
+    control.spawn("mirror".into(), move |stop| {
+        mirror.run(stop);
         Ok(())
     })?;
     for (index, stopwatch) in stopwatches.into_iter().enumerate() {
@@ -120,8 +128,17 @@ fn run_on<P: Ports>(path: &Path, config: Config) -> Result<(), Error> {
     }
 
     let pulses = counters.into_iter().map(Pulse::new).collect();
-    let mut edge =
-        Edge { path, config, shared, ports: &ports, service, admin, pulses, health: Health::Starting };
+    let mut edge = Edge {
+        path,
+        config,
+        shared,
+        ports: &ports,
+        service,
+        admin,
+        pulses,
+        last_reload,
+        health: Health::Starting,
+    };
     edge.watch(clock, || workers.has_lost_one() || control.has_lost_one());
 
     // The control thread ends last, so that it logs the calls that the workers drain.
@@ -141,6 +158,27 @@ enum Health {
     Stalled,
 }
 
+/// What a look at the file would not tell: whether it is what runs.
+struct LastReload {
+    failed: Arc<Counter>,
+    needs_restart: Arc<Counter>,
+}
+
+impl LastReload {
+    fn new(metrics: &mut Metrics) -> Self {
+        let mut flag = |name, help| {
+            let flag = Arc::<Counter>::default();
+            let shown = Arc::clone(&flag);
+            metrics.gauge(name, help, move || vec![Sample::new(shown.get())]);
+            flag
+        };
+        Self {
+            failed: flag("reload_failed", "1 if the last reload left the old settings running."),
+            needs_restart: flag("restart_needed", "1 while changed keys wait for a restart."),
+        }
+    }
+}
+
 /// What the main thread looks after.
 struct Edge<'a, P> {
     path: &'a Path,
@@ -150,6 +188,7 @@ struct Edge<'a, P> {
     service: Service,
     admin: Option<AdminServer>,
     pulses: Vec<Pulse>,
+    last_reload: LastReload,
     health: Health,
 }
 
@@ -168,6 +207,14 @@ impl<P: Ports> Edge<'_, P> {
         self.set_ready(false);
         self.service.announce_stopping();
         info!("stopping");
+        // Until a load balancer has seen `/readyz`, calls still come here. A second order cuts the wait short.
+        let deadline = clock.now() + self.config.workers.drain;
+        while clock.now() < deadline && !thread_lost() {
+            if let Some(Order::Stop) = self.service.next_order(WATCH_EVERY) {
+                break;
+            }
+            self.service.feed_watchdog();
+        }
     }
 
     fn take_pulses(&mut self, clock: Monotonic) {
@@ -204,7 +251,10 @@ impl<P: Ports> Edge<'_, P> {
 
     fn reload(&mut self) {
         self.service.announce_reloading();
-        if let Err(error) = self.try_reload() {
+        self.admin.iter().for_each(AdminServer::load_token);
+        let outcome = self.try_reload();
+        self.last_reload.failed.set(outcome.is_err().into());
+        if let Err(error) = outcome {
             error!("the old settings stay, since the new ones are wrong: {error}");
         }
         self.service.announce_ready();
@@ -217,6 +267,7 @@ impl<P: Ports> Edge<'_, P> {
         self.ports.reload(&self.config);
         self.shared.reload(&self.config);
         self.config.warnings.iter().for_each(|warning| warn!("{warning}"));
+        self.last_reload.needs_restart.set((!fixed.is_empty()).into());
         if !fixed.is_empty() {
             warn!("these keys need a restart, and keep their old values until then: {}", fixed.join(", "));
         }

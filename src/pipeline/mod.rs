@@ -22,6 +22,7 @@ mod shared;
 mod shed;
 mod store;
 mod stun;
+pub mod tap;
 mod token;
 mod triage;
 mod waiting;
@@ -93,6 +94,7 @@ struct Stages {
     triage: Triage,
     waiting: Waiting,
     proxy: Proxy,
+    echo: tap::Echo,
     /// What was forwarded and is not on the wire yet, with its arrival.
     unflushed: Vec<(Class, Time)>,
     demand: Demand,
@@ -105,6 +107,7 @@ impl Pipeline {
             triage: Triage::new(),
             waiting: Waiting::new(),
             proxy: Proxy::new(),
+            echo: tap::Echo::new(),
             unflushed: Vec::with_capacity(BURST),
             demand: Demand::default(),
             batches: [0; 2],
@@ -167,7 +170,12 @@ impl Pipeline {
                         demand.offered += u64::from(verdict.queue.is_policed());
                         waiting.admit(&cx, &verdict, datagram);
                     }
-                    Err(reason) => cx.counters.count_drop(reason),
+                    Err(reason) => {
+                        cx.counters.count_drop(reason);
+                        if cx.shared.tap.is_on() {
+                            tap::rejected(&cx, datagram, reason);
+                        }
+                    }
                 }
             }
         }
@@ -191,7 +199,13 @@ impl Pipeline {
         let batches = &mut self.stages.batches[urgency as usize];
         *batches = batches.wrapping_add(u8::from(served > 0));
         if urgency == Urgency::Emergency {
-            let mut send = |(flow, urgency), bytes: &[u8]| egress.send(flow, bytes, urgency);
+            let mut send = |(flow, urgency), bytes: &[u8]| {
+                egress.send(flow, bytes, urgency).map(|()| {
+                    if cx.shared.tap.is_on() {
+                        tap::sent(&cx, flow, urgency, bytes)
+                    }
+                })
+            };
             for sent in std::iter::from_fn(|| cx.shared.outbox.take(&mut send)).take(most) {
                 sent.unwrap_or_else(|reason| cx.counters.count_drop(reason));
                 served += 1;
@@ -230,6 +244,9 @@ impl Stages {
     fn handle(&mut self, cx: &Context<'_>, queue: Queue, held: Held, egress: &mut impl Egress) -> bool {
         let ticket = self.waiting.store.ticket(&held);
         let handled = match (self.waiting.store.verified(&held), queue) {
+            (Some(payload), _) if cx.shared.tap.is_on() => {
+                self.echo.watch(cx, &mut self.proxy, (queue, &ticket), payload, egress)
+            }
             (Some(payload), Queue::Refused) => self.proxy.refuse(cx, &ticket, payload, egress),
             (Some(payload), _) => self.proxy.handle(cx, &ticket, payload, egress),
             (None, Queue::Refused) => Handled::AlreadyCounted,
@@ -244,7 +261,7 @@ impl Stages {
                 self.unflushed.push((ticket.class, ticket.arrival.at));
             }
             Handled::Answered => cx.counters.answered.add(1),
-            Handled::Dropped(reason) => cx.counters.count_drop(reason),
+            Handled::Dropped(reason) => cx.counters.count_drop_of(ticket.class, reason),
             Handled::AlreadyCounted => {}
         }
         matches!(handled, Handled::Forwarded { .. })

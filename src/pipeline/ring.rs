@@ -63,6 +63,11 @@ impl Ring {
         self.len
     }
 
+    /// How near it is to shedding.
+    pub fn fill_percent(&self) -> u64 {
+        (100 * self.len / self.limit.max(1)).max(100 * self.chunks / self.budget).min(100) as u64
+    }
+
     #[inline]
     pub fn quietest(&self) -> Option<Lane> {
         quietest_of(self.occupied)

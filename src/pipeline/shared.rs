@@ -13,6 +13,7 @@ use super::mailbox::Mailbox;
 use super::overload::Overload;
 use super::policy::{Peer, Policy};
 use super::queue::Gates;
+use super::tap::Tap;
 use super::{Flow, Keys, Rank, Urgency, triage};
 use crate::config::Config;
 use crate::net::Endpoint;
@@ -40,6 +41,7 @@ pub struct Shared {
     pub keys: Keys,
     pub gates: Gates,
     pub overload: Overload,
+    pub tap: Tap,
 
     /// Each flow's [`Standing`]. Triage reads this, since `bindings` takes several cache misses.
     pub flows: Ledger,
@@ -77,6 +79,7 @@ impl Shared {
             keys,
             gates: Gates::default(),
             overload: Overload::default(),
+            tap: Tap::default(),
             flows: roomy(config.sip.max_registrations),
             emergency_registered: roomy(2 * EMERGENCY_REGISTRATIONS),
             bindings: Bindings::new(config.sip.max_registrations + EMERGENCY_REGISTRATIONS),

@@ -8,7 +8,7 @@ use super::ring::{Ring, Room};
 use super::shed::Shedder;
 use super::store::{Held, Store, Ticket};
 use super::triage::Verdict;
-use super::{Context, Datagram};
+use super::{Context, Datagram, tap};
 use crate::telemetry::{Class, Counters, DropReason};
 
 /// A message that has waited this long has lost its order with others anyway.
@@ -42,6 +42,8 @@ impl Waiting {
     pub fn publish(&self, counters: &Counters) {
         for class in Class::ALL {
             let rings = Queue::ALL.into_iter().filter(|queue| queue.class() == class);
+            let fill = rings.clone().map(|queue| self.rings[queue as usize].fill_percent()).max();
+            counters.ring_fill[class as usize].set(fill.unwrap_or(0));
             counters.waiting[class as usize]
                 .set(rings.map(|queue| self.rings[queue as usize].len() as u64).sum());
         }
@@ -60,6 +62,9 @@ impl Waiting {
                 }
                 Room::None => {
                     count_shed(cx.counters, ticket.class);
+                    if cx.shared.tap.is_on() {
+                        tap::shed(cx, ticket, datagram.payload);
+                    }
                     if self.shedder.answers(*queue, ticket, datagram.payload, cx.now)
                         && let Some(lane) = self.place_among_refused(ticket, chunks)
                     {
@@ -79,6 +84,11 @@ impl Waiting {
         let ticket = self.store.ticket(&held);
         if queue != Queue::Refused {
             count_shed(cx.counters, ticket.class);
+            if cx.shared.tap.is_on()
+                && let Some(payload) = self.store.verified(&held)
+            {
+                tap::shed(cx, &ticket, payload);
+            }
         }
         if self.shedder.answers(queue, &ticket, self.store.beginning(&held), cx.now)
             && let Some(lane) = self.place_among_refused(&ticket, self.store.chunks_of(&held))

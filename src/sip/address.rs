@@ -36,11 +36,34 @@ impl<'a> Address<'a> {
     pub fn tag(&self) -> Option<&'a [u8]> {
         self.params.get("tag")
     }
+
+    /// The name at the start of a header's value, without its quotes and escapes.
+    pub fn display_name(text: &[u8]) -> Option<Vec<u8>> {
+        let name: Vec<u8> = match split_quoted(text).filter(|_| text.starts_with(b"\"")) {
+            Some((quoted, _)) => {
+                let mut bytes = quoted[1..quoted.len() - 1].iter().copied();
+                std::iter::from_fn(|| {
+                    bytes.next().and_then(|byte| if byte == b'\\' { bytes.next() } else { Some(byte) })
+                })
+                .collect()
+            }
+            None => text[..memchr::memchr(b'<', text)?].trim_ascii().into(),
+        };
+        (!name.is_empty()).then_some(name)
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_display_name_loses_its_quotes() {
+        let name = |text: &str| Address::display_name(text.as_bytes());
+        assert_eq!(name(r#""a \"<b>\\" <sip:a>"#), Some(br#"a "<b>\"#.into()));
+        assert_eq!(name("Zoë B <sip:a>"), Some("Zoë B".into()));
+        assert_eq!(["<sip:a>", "sip:a", "\"\" <sip:a>"].map(name), [None, None, None]);
+    }
 
     #[test]
     fn a_tag_is_a_parameter_of_the_header_only() {

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::{Class, DropReason};
+use super::{Class, DropReason, Outlet};
 
 /// A number with one writer, which therefore needs no locked instruction.
 #[derive(Debug, Default)]
@@ -42,10 +42,16 @@ pub struct Counters {
     pub forwarded: [Counter; Class::COUNT],
     /// By [`DropReason`].
     pub dropped: [Counter; DropReason::COUNT],
+    /// The proxy's drops of emergency messages again, by [`DropReason`].
+    pub emergency_dropped: [Counter; DropReason::COUNT],
     /// The drops for overload again, by [`Class`].
     pub shed: [Counter; Class::COUNT],
     /// Messages waiting in the rings now, by [`Class`].
     pub waiting: [Counter; Class::COUNT],
+    /// How full the fullest of those rings is, in percent.
+    pub ring_fill: [Counter; Class::COUNT],
+    /// Copies for which there was no time or no room, by [`Outlet`].
+    pub tap_missed: [Counter; Outlet::COUNT],
     /// OPTIONS and STUN requests that the edge answered itself.
     pub answered: Counter,
     /// Error responses of our own. Their requests are counted as dropped.
@@ -63,5 +69,10 @@ pub struct Counters {
 impl Counters {
     pub fn count_drop(&self, reason: DropReason) {
         self.dropped[reason as usize].add(1);
+    }
+
+    pub fn count_drop_of(&self, class: Class, reason: DropReason) {
+        self.count_drop(reason);
+        self.emergency_dropped[reason as usize].add(class.is_emergency().into());
     }
 }

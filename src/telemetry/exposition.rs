@@ -23,8 +23,7 @@ const BUCKET_MICROS: [u64; 19] = [
 
 pub fn render(metrics: &Metrics, ready: bool) -> Result<String, fmt::Error> {
     let gauge = |name, help, sample| Family { kind: Kind::Gauge, name, help, samples: vec![sample] };
-    let mut families = metrics.breakdowns();
-    families.extend(metrics.totals());
+    let mut families = metrics.families().0;
     families.extend([
         gauge("ready", "1 while the edge asks for traffic.", Sample::new(ready.into())),
         gauge(

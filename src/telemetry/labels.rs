@@ -100,3 +100,13 @@ labels! {
         EmergencyTxFull = "emergency_tx_full",
     }
 }
+
+labels! {
+    /// Who gets copies of traffic.
+    Outlet {
+        /// A capture on the admin port.
+        Capture = "capture",
+        /// The mirror of emergency signalling.
+        Hep = "hep",
+    }
+}

@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use super::{Class, Counter, Counters, DropReason, Latencies, Pulse};
+use super::{Class, Counter, Counters, DropReason, Latencies, Outlet, Pulse};
 use crate::time::Time;
 
 /// One value of a metric.
 #[derive(Debug)]
 pub struct Sample {
     pub(super) labels: Vec<(&'static str, String)>,
-    pub(super) value: u64,
+    pub value: u64,
 }
 
 impl Sample {
@@ -20,6 +20,11 @@ impl Sample {
     pub fn label(mut self, name: &'static str, value: impl ToString) -> Self {
         self.labels.push((name, value.to_string()));
         self
+    }
+
+    /// The value of a label, which is empty if there is none.
+    pub fn get(&self, label: &str) -> &str {
+        self.labels.iter().find(|(name, _)| *name == label).map_or("", |(_, value)| value)
     }
 }
 
@@ -40,6 +45,25 @@ pub(super) struct Family {
     pub samples: Vec<Sample>,
 }
 
+/// All metrics as they are now. Their names lack `sosedge_` and `_total` here.
+pub struct Families(pub(super) Vec<Family>);
+
+impl Families {
+    pub fn samples(&self, name: &'static str) -> impl Iterator<Item = &Sample> {
+        self.0.iter().filter(move |family| family.name == name).flat_map(|family| &family.samples)
+    }
+
+    pub fn sum(&self, name: &'static str) -> u64 {
+        self.samples(name).map(|sample| sample.value).sum()
+    }
+}
+
+/// The reasons for which an emergency message was lost, rather than turned away by policy or no longer needed.
+const LOSSES: [DropReason; 8] = {
+    use DropReason::*;
+    [EmergencyShed, EmergencyTxFull, NoBuffer, NoRoute, TooLarge, Malformed, TooManyHops, Unsupported]
+};
+
 type Pick = fn(&Counters) -> &Counter;
 
 /// The workers' counters that have no labels.
@@ -59,8 +83,8 @@ const TOTALS: &[(&str, &str, Pick)] = &[
 
 /// Everything that the admin server shows.
 pub struct Metrics {
-    pub(super) workers: Vec<Pulse>,
-    pub(super) latencies: Latencies,
+    pub workers: Vec<Pulse>,
+    pub latencies: Latencies,
     added: Vec<Box<dyn Fn() -> Family + Send>>,
 }
 
@@ -90,18 +114,22 @@ impl Metrics {
         self.added.push(Box::new(move || Family { kind: Kind::Gauge, name, help, samples: read() }));
     }
 
-    pub(super) fn refresh(&mut self, now: Time) {
+    pub fn refresh(&mut self, now: Time) {
         self.latencies.collect();
         self.workers.iter_mut().for_each(|worker| worker.take(now));
     }
 
     /// One counter, over all workers.
-    pub(super) fn sum(&self, pick: impl Fn(&Counters) -> &Counter) -> u64 {
+    pub fn sum(&self, pick: impl Fn(&Counters) -> &Counter) -> u64 {
         self.workers.iter().fold(0, |sum, worker| sum.wrapping_add(pick(&worker.counters).get()))
     }
 
+    pub fn families(&self) -> Families {
+        Families(self.breakdowns().into_iter().chain(self.totals()).collect())
+    }
+
     /// The metrics by class, by drop reason and by worker.
-    pub(super) fn breakdowns(&self) -> Vec<Family> {
+    fn breakdowns(&self) -> Vec<Family> {
         let by_class = |pick: fn(&Counters) -> &[Counter; Class::COUNT]| {
             let sample = |class: Class| {
                 Sample::new(self.sum(|it| &pick(it)[class as usize])).label("class", class.label())
@@ -114,11 +142,28 @@ impl Metrics {
         };
         let by_reason =
             DropReason::ALL.map(|reason| Sample::new(self.dropped(reason)).label("reason", reason.label()));
+        let lost =
+            LOSSES.map(|reason| Sample::new(self.emergency_lost(reason)).label("reason", reason.label()));
+        let ring_fill = Class::ALL.map(|class| {
+            let fullest = self.workers.iter().map(|it| it.counters.ring_fill[class as usize].get()).max();
+            Sample::new(fullest.unwrap_or(0)).label("class", class.label())
+        });
+        let tap_missed = Outlet::ALL.map(|outlet| {
+            Sample::new(self.sum(|it| &it.tap_missed[outlet as usize])).label("outlet", outlet.label())
+        });
         let family = |kind, name, help, samples| Family { kind, name, help, samples };
         vec![
             family(Kind::Counter, "forwarded", "Messages sent on.", by_class(|it| &it.forwarded)),
             family(Kind::Counter, "shed", "Messages dropped for overload.", by_class(|it| &it.shed)),
             family(Kind::Gauge, "waiting", "Messages in the rings now.", by_class(|it| &it.waiting)),
+            family(Kind::Gauge, "ring_fill_percent", "How full the fullest ring is.", ring_fill.into()),
+            family(Kind::Counter, "emergency_lost", "Emergency messages lost inside the edge.", lost.into()),
+            family(
+                Kind::Counter,
+                "tap_missed",
+                "Copies for which there was no time or room.",
+                tap_missed.into(),
+            ),
             family(Kind::Counter, "dropped", "Packets that ended inside the edge.", by_reason.into()),
             family(
                 Kind::Gauge,
@@ -141,12 +186,19 @@ impl Metrics {
         ]
     }
 
-    pub(super) fn dropped(&self, reason: DropReason) -> u64 {
+    pub fn dropped(&self, reason: DropReason) -> u64 {
         self.sum(|it| &it.dropped[reason as usize])
     }
 
+    fn emergency_lost(&self, reason: DropReason) -> u64 {
+        match reason {
+            DropReason::EmergencyShed | DropReason::EmergencyTxFull => self.dropped(reason),
+            _ => self.sum(|it| &it.emergency_dropped[reason as usize]),
+        }
+    }
+
     /// The metrics of the node as a whole, and those that were added.
-    pub(super) fn totals(&self) -> Vec<Family> {
+    fn totals(&self) -> Vec<Family> {
         let total = |&(name, help, pick): &(_, _, Pick)| Family {
             kind: Kind::Counter,
             name,

@@ -1,19 +1,14 @@
-//! Counters and latencies: written by one thread each, read by anyone, and served on the admin port.
+//! Counters and latencies: written by one thread each, and read by anyone.
 
-mod admin;
 mod counters;
-mod exposition;
+pub mod exposition;
 mod labels;
 mod latency;
 mod metrics;
-mod page;
 mod pulse;
-#[cfg(test)]
-mod tests;
 
-pub use admin::AdminServer;
 pub use counters::{Counter, Counters};
-pub use labels::{Class, DropReason};
+pub use labels::{Class, DropReason, Outlet};
 pub use latency::{Latencies, Stopwatch};
-pub use metrics::{Metrics, Sample};
+pub use metrics::{Families, Metrics, Sample};
 pub use pulse::Pulse;

@@ -5,9 +5,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::*;
+use crate::config;
+use crate::pipeline::Keys;
+use crate::telemetry::{Class, Counters, DropReason, Latencies, Pulse, Sample};
 use crate::time::Time;
 
 const PATIENCE: Duration = Duration::from_secs(30);
+
+fn start(listen: SocketAddr, metrics: Metrics) -> io::Result<AdminServer> {
+    let text = "state_dir = 'absent'\nport = [{ addresses = ['192.0.2.1'] }]\nemergency.ecscf = ['192.0.2.3']\n\
+                sip.max_registrations = 1024";
+    let config = config::parse(text, tempfile::tempdir().unwrap().path()).unwrap();
+    let shared = Shared::new(&config, Keys::new([1; 16], (0, [2; 16]), &[]));
+    AdminServer::start(listen, metrics, shared, Arc::default(), Monotonic::start())
+}
 
 /// A server for two workers that have both seen traffic.
 fn server() -> (AdminServer, [Arc<Counters>; 2]) {
@@ -19,6 +30,10 @@ fn server() -> (AdminServer, [Arc<Counters>; 2]) {
         counters.shed[Class::Unknown as usize].add(5);
         counters.waiting[Class::Registered as usize].set(7);
         counters.count_drop(DropReason::NotSip);
+        counters.count_drop(DropReason::EmergencyShed);
+        counters.count_drop_of(Class::EmergencyKnown, DropReason::NoBuffer);
+        counters.count_drop_of(Class::EmergencyKnown, DropReason::Absorbed);
+        counters.count_drop_of(Class::Established, DropReason::NoBuffer);
         counters.busy_nanos.add(1_500_000_000);
         let mut stopwatch = latencies.stopwatch();
         for nanos in [800, 30_000, 2_000_000_000] {
@@ -28,9 +43,10 @@ fn server() -> (AdminServer, [Arc<Counters>; 2]) {
     }
     let mut metrics = Metrics::new(workers.clone(), latencies);
     metrics.counter("port_missed_packets", "Missed.", || vec![Sample::new(9).label("port", "<b>\"\n")]);
+    metrics.gauge("port_link_up", "Link.", || vec![Sample::new(0).label("port", "<blink>")]);
     let first = Arc::clone(&workers[0]);
     metrics.gauge("mbufs_in_use", "In use.", move || vec![Sample::new(first.rx_packets.get())]);
-    (AdminServer::start(SocketAddr::from(([127, 0, 0, 1], 0)), metrics).unwrap(), workers)
+    (start(SocketAddr::from(([127, 0, 0, 1], 0)), metrics).unwrap(), workers)
 }
 
 fn connect(server: &AdminServer) -> TcpStream {
@@ -70,6 +86,9 @@ fn metrics_add_up_the_workers() {
         (r#"sosedge_forwarded_total{class="emergency-new"}"#, 6.0),
         (r#"sosedge_forwarded_total{class="unknown"}"#, 0.0),
         (r#"sosedge_dropped_total{reason="not_sip"}"#, 2.0),
+        (r#"sosedge_dropped_total{reason="no_buffer"}"#, 4.0),
+        (r#"sosedge_emergency_lost_total{reason="no_buffer"}"#, 2.0),
+        (r#"sosedge_emergency_lost_total{reason="emergency_shed"}"#, 2.0),
         (r#"sosedge_shed_total{class="unknown"}"#, 10.0),
         (r#"sosedge_waiting{class="registered"}"#, 14.0),
         (r#"sosedge_worker_busy_seconds_total{worker="1"}"#, 1.5),
@@ -136,15 +155,35 @@ fn the_page_shows_the_figures_and_keeps_markup_as_text() {
     let (server, _) = server();
     let (status, page) = get(&server, "/");
     assert_eq!(status, 200);
-    assert!(page.contains("<td>emergency-new</td><td>6</td>") && page.contains("<td>1,200</td>"), "{page}");
-    assert!(page.contains("&lt;b&gt;") && !page.contains("<b>"));
+    assert!(page.contains("<li>emergency messages lost in the last 2 minutes: 4</li>"), "{page}");
+    assert!(page.contains("&lt;blink&gt; has no link") && !page.contains("<blink>"));
+    assert!(!page.contains("//"), "an outside asset: {page}");
     assert_eq!(get(&server, "/elsewhere").0, 404);
+}
+
+#[test]
+fn the_history_gives_rates_and_forgets_after_two_minutes() {
+    let counters = Arc::<Counters>::default();
+    let (metrics, mut history) =
+        (Metrics::new([Arc::clone(&counters)], Latencies::default()), History::new());
+    counters.count_drop(DropReason::EmergencyShed);
+    let mut now = Time::default();
+    let mut after = |seconds: u64| {
+        for _ in 0..10 * seconds {
+            now += Duration::from_millis(100);
+            counters.rx_packets.add(7);
+            history.note(&metrics, now);
+        }
+        let now = status::history::Reading::of(&metrics, now);
+        (history.count(&now, |it| it.received).per_second, history.rise(&now, |it| it.emergency_lost))
+    };
+    assert_eq!([after(1), after(119), after(1)], [(70, 1), (70, 1), (70, 0)]);
 }
 
 #[test]
 fn idle_clients_keep_nobody_out_and_are_closed() {
     let (server, _) = server();
-    let idle: Vec<TcpStream> = (0..admin::MOST_CONNECTIONS + 8).map(|_| connect(&server)).collect();
+    let idle: Vec<TcpStream> = (0..MOST_CONNECTIONS + 8).map(|_| connect(&server)).collect();
     assert_eq!(get(&server, "/metrics").0, 200);
     assert!(idle.into_iter().map(rest_of).all(|response| !response.contains("200")));
 }
@@ -163,6 +202,6 @@ fn an_endless_head_is_refused() {
 #[test]
 fn a_taken_port_is_a_clear_error() {
     let (server, _) = server();
-    let error = AdminServer::start(server.address(), Metrics::new([], Latencies::default())).err().unwrap();
+    let error = start(server.address(), Metrics::new([], Latencies::default())).err().unwrap();
     assert!(error.to_string().starts_with(&format!("admin.listen: cannot listen on {}", server.address())));
 }
