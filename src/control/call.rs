@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use super::journal::Event;
-use super::leg::{self, Leg, Repeat};
+use super::leg::{self, Leg, Repeat, T1};
 use super::post::Post;
 use super::record::{Outcome, Record};
 use crate::config::Side;
@@ -45,6 +45,8 @@ pub struct Call {
     state: State,
     /// When to send our 100, while the caller has heard nothing.
     trying_due: Option<Time>,
+    /// When the search for an E-CSCF that takes the call is to end.
+    answer_by: Time,
     record: Record,
 }
 
@@ -62,6 +64,7 @@ impl Call {
         let mut call = Self {
             state: State::Trying { deadline: sent.at },
             trying_due: Some(sent.at + TRYING_AFTER),
+            answer_by: sent.at + ANSWER_WITHIN,
             sent,
             request: request.to_vec(),
             method,
@@ -127,9 +130,8 @@ impl Call {
 
     /// The live E-CSCF is gone. Anyone can forge an ICMP error, so unless that is `sure` a ringing call stays.
     pub fn on_lost(&mut self, post: &Post<'_>, sure: bool) {
-        if matches!(self.state, State::Trying { .. })
-            && (sure || !self.has_been_taken_on() && self.next_peer(post).is_some())
-        {
+        let leaves = if self.has_been_taken_on() { sure } else { self.next_peer(post).is_some() };
+        if leaves && matches!(self.state, State::Trying { .. }) {
             self.fail_over(post, "unreachable");
         }
     }
@@ -268,16 +270,19 @@ impl Call {
     /// The live leg's part of the time that is left. The last E-CSCF gets all of it.
     fn deadline(&self, post: &Post<'_>) -> Time {
         let now = post.cx.now;
-        let left = self.sent.at + ANSWER_WITHIN - now;
+        let left = self.answer_by - now;
         let others = self.untried(post).count().min(usize::from(Attempt::OVER) - self.legs.len()) as u32;
-        // A call that rang before its E-CSCF failed has a patient caller, and starts afresh.
-        let left = if left.is_zero() { ANSWER_WITHIN } else { left };
-        now + if others == 0 { left } else { SILENCE.min(left / (others + 1)) }
+        now + T1.max(if others == 0 { left } else { SILENCE.min(left / (others + 1)) })
     }
 
     fn fail_over(&mut self, post: &Post<'_>, why: &str) {
         let cx = &post.cx;
         self.record.close_attempt(self.legs.len() - 1, why.into());
+        // An E-CSCF that worked on the call before it failed must not have used up the others' time.
+        if self.legs.last().is_some_and(|leg| leg.has_proceeded) {
+            let needed = SILENCE * self.untried(post).count() as u32;
+            self.answer_by = self.answer_by.max(cx.now + needed.min(ANSWER_WITHIN));
+        }
         self.legs.iter_mut().for_each(|leg| leg.abandon(post, &self.request));
         let next = self.next_peer(post).and_then(|peer| {
             Some((peer, cx.policy.toward(cx.policy.endpoint(peer)?, Side::Core, self.sent.token.access)?))
@@ -307,7 +312,6 @@ impl Call {
     }
 
     fn terminate(&mut self, post: &Post<'_>) {
-        self.record.close_attempt(self.legs.len() - 1, "cancelled".into());
         self.answer(post, Outcome::Cancelled, 487);
     }
 

@@ -26,8 +26,10 @@ struct Watch {
     last_heard: Time,
     last_asked: Time,
     unanswered_since: Option<Time>,
-    /// It answers probes, or its host reports a closed port; so its silence means something.
-    is_telling: bool,
+    /// Only then does its silence mean something.
+    answers_probes: bool,
+    /// An ICMP error is the last that was heard of it.
+    is_unreachable: bool,
     down_since: Option<Time>,
 }
 
@@ -53,13 +55,13 @@ impl Health {
         };
         let mut parser = Parser::new();
         let Ok(response) = parser.parse(bytes) else {
-            watch.is_telling = true;
+            watch.is_unreachable = true;
             return shared.set_down(peer, true);
         };
         let StartLine::Response { code, .. } = response.start_line() else { return };
         let answers_probe = response.value(Name::CSeq).is_some_and(|cseq| cseq.ends_with(b"OPTIONS"));
-        (watch.last_heard, watch.unanswered_since) = (now, None);
-        watch.is_telling |= answers_probe;
+        (watch.last_heard, watch.unanswered_since, watch.is_unreachable) = (now, None, false);
+        watch.answers_probes |= answers_probe;
         // 501 says only that it does not know the method.
         let is_failing = matches!(code, 500 | 502..=599);
         if answers_probe || code / 100 == 2 {
@@ -92,13 +94,14 @@ impl Health {
                     last_heard: now,
                     last_asked: now,
                     unanswered_since: None,
-                    is_telling: false,
+                    answers_probes: false,
+                    is_unreachable: false,
                     down_since: None,
                 }
             });
             if watch.unanswered_since.take_if(|since| now - *since >= SILENT_FOR).is_some() {
                 shared.set_down(peer, true);
-                lost.extend(watch.is_telling.then_some(peer));
+                lost.extend((watch.answers_probes || watch.is_unreachable).then_some(peer));
             }
             watch.log_change(shared.is_down(peer), now);
             let Some(interval) = policy.config.sip.probe_interval else {
@@ -110,7 +113,7 @@ impl Health {
             let is_due = match watch.unanswered_since {
                 Some(_) => now - watch.last_asked >= REPEAT_AFTER,
                 None if watch.down_since.is_some() => now - watch.last_asked >= WATCH_EVERY,
-                None if watch.is_telling && has_calls(peer) => {
+                None if watch.answers_probes && has_calls(peer) => {
                     now - watch.last_heard.max(watch.last_asked) >= WATCH_EVERY
                 }
                 None => now - watch.last_asked >= interval,

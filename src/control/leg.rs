@@ -53,6 +53,8 @@ pub struct Leg {
     pub peer: Peer,
     pub hop: Hop,
     pub state: State,
+    /// It sent a provisional response, whatever followed.
+    pub has_proceeded: bool,
     /// The request, and later our CANCEL of it, while that is unanswered.
     repeat: Option<Repeat>,
     abandoned: bool,
@@ -61,7 +63,8 @@ pub struct Leg {
 impl Leg {
     /// `request` has been sent once.
     pub fn new(peer: Peer, hop: Hop, request: Vec<u8>, now: Time) -> Self {
-        Self { peer, hop, state: State::Calling, repeat: Some(Repeat::new(request, now)), abandoned: false }
+        let repeat = Some(Repeat::new(request, now));
+        Self { peer, hop, state: State::Calling, has_proceeded: false, repeat, abandoned: false }
     }
 
     pub fn due(&self) -> Option<Time> {
@@ -101,7 +104,7 @@ impl Leg {
     ) {
         match (self.state, code) {
             (State::Calling, ..200) => {
-                self.state = State::Proceeding;
+                (self.state, self.has_proceeded) = (State::Proceeding, true);
                 if self.abandoned {
                     self.cancel(post, request);
                 } else if request.starts_with(b"INVITE ") {

@@ -141,6 +141,9 @@ impl Record {
     }
 
     pub fn settle(&mut self, outcome: Outcome, status: u16, after: Duration) {
+        for attempt in &mut self.attempts {
+            attempt.result.get_or_insert_with(|| "cancelled".into());
+        }
         (self.outcome, self.status, self.after_ms) = (outcome, Some(status), Some(after.as_millis() as u64));
     }
 

@@ -1,13 +1,14 @@
 //! Keeps the table of registrations, from the core's 200 to each REGISTER (TS 24.229 §5.2.2.1).
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::post::Post;
 use crate::pipeline::proxy::{identity, register};
 use crate::pipeline::{
-    Binding, Bucket, Context, EMERGENCY_REGISTRATIONS, Flow, Note, Rank, Standing, Token, marks,
+    Binding, Bucket, CHALLENGE_SECONDS, Context, EMERGENCY_REGISTRATIONS, Flow, Note, Rank, Standing, Token,
+    marks,
 };
 use crate::sip::{Address, Message, Name, Uri};
 use crate::time::Time;
@@ -30,6 +31,8 @@ const RETIRED_FOR: Duration = Duration::from_millis(200);
 pub struct Registrar {
     /// Normal ones, and emergency ones.
     counts: [usize; 2],
+    /// The emergency ones, by when they were last used and then by the digests of their flow and user.
+    by_use: BTreeMap<(Time, u64, u64), Flow>,
     retired: VecDeque<(Time, Arc<Bucket>)>,
     swept: usize,
     next_sweep: Time,
@@ -41,8 +44,12 @@ impl Registrar {
         let Some(to) = ok.value(Name::To).and_then(Address::parse) else { return };
         let (flow, user) = (token.access, identity::digest(&cx.shared.keys, to.uri));
         let contacts = || ok.list(Name::Contact).filter_map(Address::parse);
+        // A phone's two kinds of registration can differ in nothing but `sos`.
+        let is_of_its_kind =
+            |contact: &Address<'_>| marks::has_sos_uri(contact) == (token.rank == Rank::Emergency);
         let own = contacts()
-            .find(|contact| register::of_contact(&cx.shared.keys, contact.uri) == token.registration);
+            .filter(|contact| register::of_contact(&cx.shared.keys, contact.uri) == token.registration)
+            .max_by_key(|contact| (is_of_its_kind(contact), register::expiry(ok, contact)));
         // It is an emergency registration only if the registrar agrees (TS 24.229 §5.2.10.1).
         let is_legacy = cx.policy.config.emergency.legacy_identity && marks::has_legacy_identity(ok);
         let emergency =
@@ -60,7 +67,7 @@ impl Registrar {
         if emergency && seconds == 0 {
             return;
         }
-        let binding = Binding {
+        let mut binding = Binding {
             flow,
             user,
             identities: identities(ok, to.uri),
@@ -71,21 +78,29 @@ impl Registrar {
             emergency,
             roamer: is_roamer(cx, to.uri),
             expires: cx.now + Duration::from_secs(seconds.into()),
+            used: cx.now,
         };
-        let capacity =
-            if emergency { EMERGENCY_REGISTRATIONS } else { cx.policy.config.sip.max_registrations };
-        let has_room = self.counts[usize::from(emergency)] < capacity;
+        let has_room = emergency || self.counts[0] < cx.policy.config.sip.max_registrations;
         self.change(post, flow, |bucket| {
-            let before = bucket.len();
-            bucket.retain(|other| (other.flow, other.user, other.emergency) != (flow, user, emergency));
+            let earlier = take(bucket, flow, user, emergency);
+            // Nor does a refresh take away the time that a call has added.
+            if let Some(earlier) = earlier.as_ref().filter(|_| emergency) {
+                binding.expires = binding.expires.max(earlier.expires);
+            }
             match seconds {
                 0 => {}
-                _ if bucket.len() < before || has_room && before < MOST_ON_A_FLOW => {
+                _ if earlier.is_some() || has_room && bucket.len() < MOST_ON_A_FLOW => {
                     bucket.push(Arc::new(binding))
                 }
                 _ => post.status.registrations_refused.add(1),
             }
         });
+        // A registrar may grant them for days, and the newest is the one that is about to call.
+        if self.counts[1] > EMERGENCY_REGISTRATIONS
+            && let Some((&(.., user), &flow)) = self.by_use.first_key_value()
+        {
+            self.change(post, flow, |bucket| drop(take(bucket, flow, user, true)));
+        }
     }
 
     /// Keeps whoever calls for help reachable for a callback.
@@ -105,8 +120,11 @@ impl Registrar {
         if shared.emergency_registered.get(digest, now).is_some() {
             self.change(post, flow, |bucket| {
                 for binding in bucket.iter_mut().filter(|binding| binding.flow == flow && binding.emergency) {
-                    Arc::make_mut(binding).expires =
-                        binding.expires.max(now + Duration::from_secs(seconds.into()));
+                    let binding = Arc::make_mut(binding);
+                    binding.expires = binding.expires.max(now + Duration::from_secs(seconds.into()));
+                    binding.used = now;
+                    // The callback may come to the user's normal registration, on another flow.
+                    shared.callbacks.put(binding.user, 0, now, seconds);
                 }
             });
         }
@@ -120,9 +138,16 @@ impl Registrar {
         self.replace(post, place, edit);
         let view = shared.bindings.load(place);
         let seconds_left = |binding: &Binding| (binding.expires - now).as_secs() as u32;
-        for (ledger, emergency) in [(&shared.flows, false), (&shared.emergency_registered, true)] {
-            match view.on(flow, now).filter(|binding| binding.emergency == emergency).map(seconds_left).max()
-            {
+        let [mut normal, mut emergency] = [false, true].map(|kind| {
+            view.on(flow, now).filter(|binding| binding.emergency == kind).map(seconds_left).max()
+        });
+        // Pushing another phone out would cost it its identity. Workers find this one by the second table.
+        let after_challenges = now + Duration::from_secs((CHALLENGE_SECONDS + 1).into());
+        if shared.flows.recall(digest).is_none() && shared.flows.is_crowded(digest, after_challenges) {
+            emergency = emergency.max(normal.take());
+        }
+        for (ledger, seconds) in [(&shared.flows, normal), (&shared.emergency_registered, emergency)] {
+            match seconds {
                 Some(seconds) => ledger.put(digest, Standing::Registered as u16, now, seconds),
                 None => ledger.remove(digest, now),
             }
@@ -135,10 +160,21 @@ impl Registrar {
     fn replace(&mut self, post: &Post<'_>, place: usize, edit: impl FnOnce(&mut Bucket)) {
         let Context { shared, now, .. } = post.cx;
         let mut bucket = shared.bindings.load(place).all().to_vec();
-        bucket.iter().for_each(|binding| self.counts[usize::from(binding.emergency)] -= 1);
+        let key = |binding: &Binding| (binding.used, shared.keys.flow(binding.flow), binding.user);
+        for binding in &bucket {
+            self.counts[usize::from(binding.emergency)] -= 1;
+            if binding.emergency {
+                self.by_use.remove(&key(binding));
+            }
+        }
         bucket.retain(|binding| binding.expires > now);
         edit(&mut bucket);
-        bucket.iter().for_each(|binding| self.counts[usize::from(binding.emergency)] += 1);
+        for binding in &bucket {
+            self.counts[usize::from(binding.emergency)] += 1;
+            if binding.emergency {
+                self.by_use.insert(key(binding), binding.flow);
+            }
+        }
         bucket.shrink_to_fit();
         self.retired.extend(shared.bindings.replace(place, bucket).map(|old| (now, old)));
         post.status.registrations.iter().zip(self.counts).for_each(|(shown, count)| shown.set(count as u64));
@@ -159,6 +195,11 @@ impl Registrar {
             }
         }
     }
+}
+
+fn take(bucket: &mut Bucket, flow: Flow, user: u64, emergency: bool) -> Option<Arc<Binding>> {
+    let is_it = |other: &Arc<Binding>| (other.flow, other.user, other.emergency) == (flow, user, emergency);
+    bucket.iter().position(is_it).map(|place| bucket.remove(place))
 }
 
 /// Those of P-Associated-URI (RFC 7315 §4.1). A registrar that does not know that header vouches for To.

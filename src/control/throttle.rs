@@ -1,5 +1,6 @@
 //! Lowers the ordinary rate when the core asks for it, and asks our own senders in turn (RFC 7339).
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, UNIX_EPOCH};
 
 use super::post::Post;
@@ -46,9 +47,12 @@ impl Throttle {
                 .map(|rate| rate * RECOVERY)
                 .filter(|rate| *rate < configured.unwrap_or(2.0 * self.offered))
         };
-        let asked =
-            policy.next_hops.iter().map(|peer| f64::from(shared.overload.asked_by(*peer, now)) / 100.0);
-        let loss = asked.sum::<f64>() / policy.next_hops.len().max(1) as f64;
+        // A hop that is down gets nothing, unless all are.
+        let any_is_up = policy.next_hops.iter().any(|peer| !shared.is_down(*peer));
+        let in_use = policy.next_hops.iter().filter(|peer| !(any_is_up && shared.is_down(**peer)));
+        let asked: Vec<u8> = in_use.map(|peer| shared.overload.asked_by(*peer, now)).collect();
+        shared.overload.is_uneven.store(asked.iter().min() != asked.iter().max(), Relaxed);
+        let loss = asked.iter().copied().map(f64::from).sum::<f64>() / (100 * asked.len().max(1)) as f64;
         let after_loss = (loss > 0.0)
             .then(|| (self.offered.min(configured.unwrap_or(f64::MAX)) * (1.0 - loss)).max(least));
         let rate = [configured, self.ceiling, after_loss].into_iter().flatten().reduce(f64::min);

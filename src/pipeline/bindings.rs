@@ -22,6 +22,8 @@ pub struct Binding {
     /// The registered identity belongs to another network.
     pub roamer: bool,
     pub expires: Time,
+    /// When it was last registered or, if it is for emergencies, used.
+    pub used: Time,
 }
 
 pub type Bucket = Vec<Arc<Binding>>;

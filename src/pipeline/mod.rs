@@ -36,7 +36,7 @@ pub use io::{BURST, Datagram, Egress, Flow, Urgency};
 pub use keys::{Key, Keys};
 pub use overload::Demand;
 pub use policy::{Origin, Peer, Policy};
-pub use shared::{EMERGENCY_REGISTRATIONS, Shared, Standing, TRANSACTION_SECONDS};
+pub use shared::{CHALLENGE_SECONDS, EMERGENCY_REGISTRATIONS, Shared, Standing, TRANSACTION_SECONDS};
 pub use token::{Rank, Token};
 
 use keys::Source;

@@ -1,6 +1,6 @@
 //! What workers see of overload, in the core and here, for the control thread to act on (RFC 7339).
 
-use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::policy::Peer;
@@ -31,6 +31,8 @@ struct Feedback {
 pub struct Overload {
     demand: [AtomicU64; 3],
     feedback: [Feedback; 256],
+    /// The next hops ask for different parts to be held back, so they must not get equal shares.
+    pub is_uneven: AtomicBool,
     /// The part of their requests that we ask peers to hold back, and when that was worked out.
     ask_percent: AtomicU8,
     ask_unix_millis: AtomicU64,
@@ -39,7 +41,13 @@ pub struct Overload {
 impl Default for Overload {
     fn default() -> Self {
         let feedback = std::array::from_fn(|_| Feedback::default());
-        Self { demand: Default::default(), feedback, ask_percent: 0.into(), ask_unix_millis: 0.into() }
+        Self {
+            demand: Default::default(),
+            feedback,
+            is_uneven: false.into(),
+            ask_percent: 0.into(),
+            ask_unix_millis: 0.into(),
+        }
     }
 }
 

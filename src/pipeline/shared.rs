@@ -26,7 +26,7 @@ pub const TRANSACTION_SECONDS: u32 = 32;
 /// The emergency registrations that have room however many normal ones there are.
 pub const EMERGENCY_REGISTRATIONS: usize = 1 << 16;
 
-const CHALLENGE_SECONDS: u32 = 10;
+pub const CHALLENGE_SECONDS: u32 = 10;
 
 /// How far a flow has come with a normal registration.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,7 +45,7 @@ pub struct Shared {
 
     /// Each flow's [`Standing`]. Triage reads this, since `bindings` takes several cache misses.
     pub flows: Ledger,
-    /// Flows and users with an emergency registration.
+    /// Flows and users with an emergency registration, and the few registered flows that `flows` has no room for.
     pub emergency_registered: Ledger,
     pub bindings: Bindings,
     /// Flows and users that have just called for help.

@@ -3,7 +3,8 @@
 use std::ops::Range;
 
 use super::Sender;
-use super::hop::{self, Hop};
+use super::hop::Hop;
+use super::register;
 use super::reply::{own_tag, stamp_via};
 use super::request::Request;
 use super::route::{RequestUri, Route, Routes};
@@ -57,8 +58,7 @@ impl<E: Egress> Sender<'_, E> {
         let hop_headers = start..out.len();
 
         if request.method == Method::Register && !route.token.from_core {
-            hop::path_uri(cx, request.reply_to, out.put("Path: "));
-            out.put("\r\n");
+            register::write_path(cx, request, out);
         }
         self.assert_for_the_network(request, route);
         if request.fault.is_some() {

@@ -35,7 +35,9 @@ impl<E: Egress> Sender<'_, E> {
         if token.rank != Rank::Emergency && headers.check(message).is_err() {
             return Handled::Dropped(DropReason::Malformed);
         }
+        // Only the peer that was asked speaks for itself: a phone's response names that peer too.
         if via.oc
+            && !token.from_core
             && let Some(peer) = policy.peer(token.core.remote)
         {
             shared.overload.hear(peer, &via, now);
@@ -43,6 +45,9 @@ impl<E: Egress> Sender<'_, E> {
 
         let method = headers.cseq.map_or(Method::Other, |cseq| Method::of(cseq.method));
         let is_ours = message.list(Name::Via).nth(1).is_none();
+        if is_ours && token.from_core {
+            return Handled::Dropped(DropReason::Malformed);
+        }
         let may_be_supervised = matches!(token.rank, Rank::Emergency | Rank::Test)
             && !token.from_core
             && method != Method::Cancel;
@@ -53,7 +58,14 @@ impl<E: Egress> Sender<'_, E> {
             return Handled::Dropped(DropReason::Absorbed);
         }
 
-        self.write_response(message, &Border::new(message, !from_core, !token.from_core, false));
+        // Some phones would wait it out before they try another way.
+        let ends_emergency_request = may_be_supervised
+            && code >= 300
+            && hop::transaction_of(via.branch)
+                .and_then(|transaction| shared.attempt(transaction, now))
+                .is_some();
+        let border = Border::new(message, !from_core, !token.from_core, false);
+        self.write_response(message, &border, ends_emergency_request);
         if token.registration != register::QUERY
             && method == Method::Register
             && code / 100 == 2
@@ -100,8 +112,9 @@ impl<E: Egress> Sender<'_, E> {
         relayed || is_live && !told
     }
 
-    fn write_response(&mut self, message: &Message<'_>, border: &Border) {
+    fn write_response(&mut self, message: &Message<'_>, border: &Border, cuts_retry_after: bool) {
         let edited = border.names().with(Name::Via).with(Name::Broken);
+        let edited = if cuts_retry_after { edited.with(Name::RetryAfter) } else { edited };
         let mut splice = Splice::new(message.before_body(), self.out);
         let mut vias = 0;
         for header in message.headers().filter(|header| edited.has(header.known())) {

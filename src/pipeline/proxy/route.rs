@@ -1,5 +1,7 @@
 //! Where a request goes (RFC 3261 §16.3 to §16.5), and whether it may.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::emergency::{self, Call};
 use super::identity::Subscriber;
 use super::register;
@@ -343,6 +345,22 @@ fn next_hop(cx: &Context<'_>, call: u64) -> Option<Peer> {
     };
     match &cx.policy.next_hops[..] {
         [only] => Some(*only),
+        hops if cx.shared.overload.is_uneven.load(Relaxed) => {
+            by_feedback(cx, hops, call).or_else(|| hops.iter().max_by_key(weight).copied())
+        }
         hops => hops.iter().max_by_key(weight).copied(),
     }
+}
+
+/// The node's rate has been lowered by what the hops ask for on average. This gives each the part that it
+/// asked for itself (RFC 7339 §7).
+#[cold]
+fn by_feedback(cx: &Context<'_>, hops: &[Peer], call: u64) -> Option<Peer> {
+    let up = || hops.iter().copied().filter(|peer| !cx.shared.is_down(*peer));
+    let share = |peer| u64::from(100 - cx.shared.overload.asked_by(peer, cx.now));
+    let (point, mut sum) = (call.checked_rem(up().map(share).sum())?, 0);
+    up().find(|peer| {
+        sum += share(*peer);
+        point < sum
+    })
 }

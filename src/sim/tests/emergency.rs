@@ -224,3 +224,28 @@ fn callbacks_have_priority_by_their_mark_or_by_whom_they_are_for() {
     sim.advance(ms(22_000));
     assert_eq!(priority_of(&mut sim, marks[0]), 0);
 }
+
+#[test]
+fn the_time_for_a_callback_runs_from_the_end_of_a_long_call() {
+    let (mut sim, emergency_bearer) = (Sim::new("emergency.callback_time = 5"), "192.0.2.11:5060");
+    let path = format!("Route: {}", sim.register_alice().header("Path"));
+    sim.register(emergency_bearer, &registration::for_emergency(emergency_bearer), &[]);
+    let (_, ok) = sim.call(emergency_bearer, SOS, ECSCF);
+    sim.advance(ms(10_000));
+    sim.transact(emergency_bearer, &ok.caller_sends("BYE", emergency_bearer), ECSCF);
+    sim.transact(CORE, &Sip::invite("sip:alice@10.1.1.1", CORE).with(&path), PHONE);
+    assert_eq!(sim.forwarded(Class::Priority), 2);
+}
+
+#[test]
+fn an_unregistered_caller_is_forwarded_with_its_imei_and_nothing_asserted() {
+    let mut sim = Sim::new("");
+    let contact = "<sip:192.0.2.10:5060>;+sip.instance=\"<urn:gsma:imei:35209900-176148-0>\"";
+    let invite = Sip::invite(SOS, PHONE)
+        .set("From", "\"Anonymous\" <sip:anonymous@anonymous.invalid>;tag=1")
+        .set("Contact", contact)
+        .with("P-Asserted-Identity: <tel:+15550100>");
+    let got = sim.pass(PHONE, &invite, ECSCF);
+    assert_eq!((got.header("Contact"), got.all("P-Asserted-Identity")), (contact, vec![]));
+    assert!(got.header("P-Charging-Vector").starts_with("icid-value="));
+}

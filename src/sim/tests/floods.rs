@@ -167,6 +167,15 @@ fn an_ipv6_subscriber_is_one_source_whatever_addresses_it_uses() {
 }
 
 #[test]
+fn with_the_control_thread_frozen_in_a_flood_every_call_reaches_the_first_ecscf() {
+    let mut sim = edge(LIMITS);
+    sim.start_flood(&flood_of("INVITE", BOB), RATE, 4096);
+    sim.advance(ms(100));
+    sim.control_is_frozen = true;
+    assert_eq!(sim.probe(0).0.len(), 1000);
+}
+
+#[test]
 fn when_the_first_ecscf_dies_in_a_flood_every_call_completes_on_the_second() {
     let mut sim = edge(LIMITS);
     sim.start_flood(&flood_of("INVITE", BOB), RATE, 4096);

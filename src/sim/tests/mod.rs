@@ -7,6 +7,7 @@ mod overload;
 mod proxy;
 mod registration;
 mod supervision;
+mod table;
 mod trust;
 
 use super::flood::{Flood, NUMBER};

@@ -140,6 +140,28 @@ fn rfc_7339_feedback_lowers_the_ordinary_rate_while_it_is_valid() {
 }
 
 #[test]
+fn each_next_hop_gets_what_its_own_feedback_asks_for() {
+    let other = "198.18.0.9:5070";
+    for (asked, expected) in [([80, 0], [200, 1000]), ([60, 20], [400, 800]), ([100, 0], [0, 1000])] {
+        let mut sim = Sim::with_workers("core.next_hops = ['198.18.0.2:5070', '198.18.0.9:5070']", 1);
+        for (hop, percent) in [CORE, other].into_iter().zip(asked) {
+            let feedback = format!(";oc={percent};oc-validity=5000;oc-seq=1.0;");
+            sim.answer_at(hop, move |invite| vec![invite.respond(200).replace(";oc;", &feedback)]);
+        }
+        assert_near(rate_at_core(&mut sim, 2), expected[0], 20);
+        assert_near(sim.take(other).len() as u64, expected[1], 10);
+    }
+}
+
+#[test]
+fn a_phone_cannot_give_feedback_for_the_core() {
+    let mut sim = Sim::with_workers("", 1);
+    let ok = sim.pass(CORE, &Sip::invite("sip:alice@192.0.2.10", CORE), PHONE).respond(200);
+    sim.pass(PHONE, &ok.replace(";tk=", ";oc=100;oc-validity=60000;tk="), CORE);
+    assert_near(rate_at_core(&mut sim, 1), 2000, 2);
+}
+
+#[test]
 fn a_peer_that_asks_is_told_how_much_to_hold_back() {
     let mut sim = Sim::with_workers("core.max_rate = 1000", 1);
     let told = |sim: &mut Sim| {
@@ -172,7 +194,7 @@ fn a_hundred_thousand_phones_register_at_once_and_no_emergency_is_lost() {
     // When each phone sends next, whether it has been challenged, and how often it has sent.
     let mut timers: BTreeSet<_> = (0..PHONES).map(|number| (sim.now() + ms(number) / 200, number)).collect();
     let mut phones: Vec<_> = timers.iter().map(|(due, _)| (*due, false, 0)).collect();
-    let (mut emergencies, mut at_core) = (0, 0);
+    let (mut emergencies, mut at_ecscf, mut at_core) = (0, 0, [0; 240]);
     while !timers.is_empty() {
         assert!(sim.now().seconds() < 240, "{} phones are left", timers.len());
         while let Some(&(_, number)) = timers.first().filter(|(due, _)| *due <= sim.now()) {
@@ -191,14 +213,20 @@ fn a_hundred_thousand_phones_register_at_once_and_no_emergency_is_lost() {
         sim.advance(ms(1));
         if sim.now().nanos() / 100_000_000 > emergencies {
             let source = phone(PHONES + emergencies);
-            sim.inject(
-                source.parse().unwrap(),
-                registration::for_emergency(&source).with("Authorization: Digest x=y").bytes,
-            );
+            let register = registration::for_emergency(&source);
+            let authorized = register.with("Authorization: Digest x=y");
+            // It repeats nothing, and calls for help both before it has registered and after.
+            sim.answer_at(&source, move |answer| match (answer.kind(), answer.header("CSeq")) {
+                ("401", _) => vec![authorized.clone()],
+                ("200", "1 REGISTER") => vec![Sip::invite(SOS, "10.0.0.1")],
+                _ => vec![],
+            });
+            sim.inject(source.parse().unwrap(), register.bytes);
             sim.inject(source.parse().unwrap(), Sip::invite(SOS, &source).bytes);
             emergencies += 1;
         }
-        at_core += sim.take(CORE).len() as u64;
+        sim.take(CORE).iter().for_each(|register| at_core[register.at.seconds() as usize] += 1);
+        at_ecscf += sim.take(ECSCF).len() as u64;
         for (address, answers) in std::mem::take(&mut sim.inboxes) {
             let std::net::IpAddr::V4(ip) = address.ip() else { continue };
             let number = u64::from(ip.to_bits().wrapping_sub(u32::from_be_bytes([100, 64, 0, 0])));
@@ -211,8 +239,11 @@ fn a_hundred_thousand_phones_register_at_once_and_no_emergency_is_lost() {
             }
         }
     }
-    sim.advance(ms(10));
+    sim.advance(ms(50));
+    at_ecscf += sim.take(ECSCF).len() as u64;
     let registrations = sim.control.status().registrations.each_ref().map(|count| count.get());
-    assert_eq!((registrations, sim.counters.emergency_calls.get()), ([PHONES, emergencies], emergencies));
-    assert!(at_core <= 2000 * u64::from(sim.now().seconds() + 1));
+    assert_eq!((registrations, at_ecscf), ([PHONES, emergencies], 2 * emergencies));
+    // The rate, and the gate's burst.
+    assert!(at_core.iter().all(|count| *count <= 2100), "{at_core:?}");
+    println!("all were registered after {} s", sim.now().seconds());
 }

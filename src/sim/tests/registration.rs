@@ -221,3 +221,57 @@ fn the_unregistered_can_be_kept_to_registering_and_calling_for_help() {
     sim.register_alice();
     sim.call(PHONE, BOB, CORE);
 }
+
+#[test]
+fn a_register_requires_path_and_supports_it_for_a_phone_that_does_not() {
+    let (mut sim, register) = (Sim::new(""), Sip::register(ALICE, PHONE));
+    for (sent, supported) in [
+        (register.clone(), &["path"][..]),
+        (register.with("Supported: gruu"), &["path", "gruu"]),
+        (register.with("Supported: gruu, Path"), &["gruu, Path"]),
+        (register.with("k: path"), &[]),
+    ] {
+        let got = sim.pass(PHONE, &sent, CORE);
+        assert_eq!((got.all("Require"), &got.all("Supported")[..]), (vec!["path"], supported));
+    }
+}
+
+#[test]
+fn both_kinds_of_registration_on_one_contact_address_keep_their_own_expiry() {
+    let (normal, emergency) =
+        ("<sip:alice@192.0.2.10:5060>;expires=10", "<sip:alice@192.0.2.10:5060;sos>;expires=20");
+    for listed in [[normal, emergency], [emergency, normal]] {
+        let mut sim = Sim::new("");
+        for register in [Sip::register(ALICE, PHONE), for_emergency(PHONE)] {
+            let ok = sim.pass(PHONE, &register, CORE).respond(200).set("Contact", &listed.join(", "));
+            sim.pass(CORE, &ok, PHONE);
+        }
+        assert!(sim.is_registered(PHONE));
+        sim.advance(ms(12_000));
+        assert_eq!(sim.refusal(PHONE, &Sip::invite(BOB, PHONE)), "403");
+    }
+}
+
+#[test]
+fn neither_a_refresh_nor_a_removal_cuts_the_time_for_a_callback_short() {
+    let mut sim = Sim::new("emergency.callback_time = 20\nemergency.anonymous = 'reject'");
+    let register = |sim: &mut Sim, request: &Sip, expiry| {
+        let ok = sim.pass(PHONE, request, CORE).respond(200).replace("expires=600", expiry);
+        sim.pass(CORE, &ok, PHONE);
+    };
+    register(&mut sim, &for_emergency(PHONE), "expires=5");
+    sim.call(PHONE, SOS, ECSCF);
+    register(&mut sim, &for_emergency(PHONE), "expires=5");
+    register(&mut sim, &for_emergency(PHONE).with("Expires: 0"), "expires=0");
+    sim.advance(ms(15_000));
+    sim.call(PHONE, SOS, ECSCF);
+}
+
+#[test]
+fn the_edge_subscribes_to_no_registration() {
+    let mut sim = Sim::new("");
+    sim.register(PHONE, &for_emergency(PHONE), &[]);
+    sim.register_alice();
+    sim.advance(ms(5000));
+    assert!(sim.inboxes.is_empty());
+}

@@ -239,3 +239,88 @@ fn the_record_tells_the_whole_attempt() {
     });
     assert_eq!(sim.records(), [expected]);
 }
+
+#[test]
+fn an_ecscf_that_fails_late_leaves_the_next_its_time() {
+    for failure_at in [4300, 4460, 9000] {
+        let mut sim = Sim::new("");
+        let (_, first) = sim.dial();
+        sim.send(ECSCF, &first.respond(100));
+        sim.advance(ms(failure_at));
+        let second = sim.pass(ECSCF, &first.respond(480), ECSCF_2);
+        sim.advance(ms(1400));
+        assert_eq!(sim.pass(ECSCF_2, &second.respond(200), PHONE).kind(), "200");
+    }
+}
+
+#[test]
+fn a_port_that_was_once_closed_does_not_make_later_silence_telling() {
+    let mut sim = Sim::new("sip.probe_interval = 1\nemergency.ecscf = ['198.18.0.3:5080']");
+    sim.advance(ms(30));
+    sim.closes_port(ECSCF);
+    sim.answer_at(
+        ECSCF,
+        |request| if request.kind() == "INVITE" { vec![request.respond(180)] } else { vec![] },
+    );
+    sim.send(PHONE, &Sip::invite(SOS, PHONE));
+    sim.advance(ms(10_000));
+    assert_eq!(sim.seen(PHONE), ["180"]);
+}
+
+#[test]
+fn the_last_ecscf_has_all_its_time_even_while_probes_find_it_gone() {
+    let mut sim = Sim::new("sip.probe_interval = 1\nemergency.ecscf = ['198.18.0.3:5080']");
+    sim.advance(ms(30));
+    sim.closes_port(ECSCF);
+    sim.send(PHONE, &Sip::invite(SOS, PHONE));
+    sim.advance(ms(4000));
+    assert_eq!(sim.seen(PHONE), ["100"]);
+}
+
+#[test]
+fn no_failure_tells_an_emergency_caller_to_wait() {
+    for (is_frozen, code) in [(false, 486), (true, 503)] {
+        let mut sim = Sim::new("");
+        sim.control_is_frozen = is_frozen;
+        sim.advance(ms(300));
+        for (uri, hop, kept) in [(SOS, ECSCF, 0), (BOB, CORE, 1)] {
+            let failure =
+                sim.pass(PHONE, &Sip::invite(uri, PHONE), hop).respond(code).with("Retry-After: 60");
+            assert_eq!(sim.pass(hop, &failure, PHONE).all("Retry-After").len(), kept);
+        }
+    }
+}
+
+#[test]
+fn a_phone_cannot_answer_a_probe_for_an_ecscf() {
+    let mut sim = Sim::new("");
+    let (invite, _) = sim.call(PHONE, SOS, ECSCF);
+    let options = sim.pass(ECSCF, &invite.callee_sends("OPTIONS", ECSCF), PHONE);
+    let lower_via = format!("Via: {}\r\n", options.all("Via")[1]);
+    sim.send(PHONE, &options.respond(503).replace(&lower_via, ""));
+    sim.call(PHONE, SOS, ECSCF);
+}
+
+#[test]
+fn the_record_has_every_outcome() {
+    let mut sim = Sim::new("");
+    let told = |sim: &mut Sim| {
+        let record = sim.records().pop().unwrap();
+        sim.inboxes.clear();
+        let results = record["attempts"].as_array().unwrap().iter().map(|attempt| &attempt["result"]);
+        json!([record["outcome"], record["status"], results.collect::<Vec<_>>()])
+    };
+    let (_, first) = sim.dial();
+    sim.send(ECSCF, &first.respond(404));
+    assert_eq!(told(&mut sim), json!(["rejected", 404, ["404"]]));
+
+    let (_, first) = sim.dial();
+    sim.advance(ms(1600));
+    sim.send(ECSCF, &first.respond(200));
+    assert_eq!(told(&mut sim), json!(["answered", 200, ["200", "cancelled"]]));
+
+    sim.dial();
+    sim.closes_port(ECSCF);
+    sim.advance(ms(4600));
+    assert_eq!(told(&mut sim), json!(["failed", 380, ["unreachable", "silent"]]));
+}

@@ -1,0 +1,109 @@
+//! The table of registrations at its full size.
+
+use std::process::Command;
+use std::time::SystemTime;
+
+use super::*;
+use crate::pipeline::proxy::register::of_contact;
+use crate::pipeline::{EMERGENCY_REGISTRATIONS, Flow, Rank, Registered, Standing, Token};
+
+fn flow_of(number: u64) -> Flow {
+    Flow { listener: 0, remote: phone(number).parse::<std::net::SocketAddr>().unwrap().into() }
+}
+
+impl Sim {
+    /// Gives the control thread a mobile network's 200 for each of these phones, as a worker would.
+    fn enrol(&mut self, numbers: std::ops::Range<u64>, rank: Rank) {
+        const HOME: &str = "ims.mnc001.mcc001.3gppnetwork.org";
+        let mark = if rank == Rank::Emergency { ";sos" } else { "" };
+        for number in numbers {
+            let (imsi, msisdn) = (format!("00101{number:010}"), format!("+1555{number:08}"));
+            let contact = format!("sip:{imsi}@{}{mark}", phone(number));
+            let ok = format!(
+                "SIP/2.0 200 OK\r\nTo: <sip:{imsi}@{HOME}>;tag=1\r\nContact: <{contact}>;expires=600000\r\n\
+                 P-Associated-URI: <sip:{msisdn}@{HOME}>, <tel:{msisdn}>, <sip:{imsi}@{HOME}>\r\n\
+                 Service-Route: <sip:orig-{number:016x}@scscf07.{HOME}:6060;lr;transport=udp>\r\n\r\n"
+            );
+            let registration = of_contact(&self.shared.keys, contact.as_bytes());
+            let token = Token { rank, registration, ..Token::path(0, flow_of(number)) };
+            let mailbox = &self.shared.registrations[token.urgency() as usize];
+            assert!(mailbox.post(Registered { token, sent: true }, &[ok.as_bytes()]));
+            self.clock.spend(ms(1) / 20);
+            self.control.step(self.now(), SystemTime::UNIX_EPOCH);
+        }
+    }
+
+    fn registrations(&self) -> [u64; 2] {
+        self.control.status().registrations.each_ref().map(|count| count.get())
+    }
+}
+
+fn resident_bytes() -> u64 {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap();
+    let kib = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).unwrap();
+    1024 * kib.trim_end_matches("kB").trim().parse::<u64>().unwrap()
+}
+
+/// Other tests would spoil the figure, so this one starts itself in a process of its own.
+#[test]
+fn a_million_registrations_take_under_1_kib_each() {
+    const PHONES: u64 = 1_000_000;
+    const ALONE: &str = "SOSEDGE_TEST_IS_ALONE";
+    if std::env::var_os(ALONE).is_none() {
+        let mut alone = Command::new(std::env::current_exe().unwrap());
+        alone.args(["a_million_registrations_take", "--nocapture"]).env(ALONE, "1");
+        let output = alone.output().unwrap();
+        let said = String::from_utf8_lossy(&output.stdout);
+        assert!(output.status.success() && said.contains("bytes each"), "{output:?}");
+        return println!("{said}");
+    }
+    let before = resident_bytes();
+    let mut sim = Sim::with_workers(&format!("sip.max_registrations = {PHONES}"), 1);
+    let empty = resident_bytes();
+    sim.enrol(0..PHONES, Rank::Ordinary);
+    let [each, whole] = [empty, before].map(|start| (resident_bytes() - start) / PHONES);
+    println!("{each} bytes each, and {whole} with the tables and rings that are made at the start");
+    assert_eq!(sim.registrations(), [PHONES, 0]);
+    assert!(whole < 1024);
+}
+
+#[test]
+fn a_change_to_one_registration_replaces_one_small_bucket() {
+    let mut sim = Sim::with_workers("sip.max_registrations = 50000", 1);
+    sim.enrol(0..50_000, Rank::Ordinary);
+    let places = |sim: &Sim| {
+        let buckets = (0..sim.shared.bindings.buckets()).map(|place| sim.shared.bindings.load(place));
+        buckets.map(|view| (view.all().as_ptr(), view.all().len())).collect::<Vec<_>>()
+    };
+    let before = places(&sim);
+    sim.enrol(7..8, Rank::Ordinary);
+    assert_eq!(before.iter().zip(places(&sim)).filter(|(old, new)| *old != new).count(), 1);
+    assert!(before.iter().all(|(_, len)| *len < 16));
+}
+
+#[test]
+fn in_a_full_table_every_phone_keeps_its_identity() {
+    const PHONES: u64 = 50_000;
+    let mut sim = Sim::new(&format!("sip.max_registrations = {PHONES}\npcscf.unregistered = 'reject'"));
+    sim.enrol(0..PHONES, Rank::Ordinary);
+    let standing = |number| sim.shared.standing(sim.shared.keys.flow(flow_of(number)), sim.now());
+    let crowded_out: Vec<_> =
+        (0..PHONES).filter(|number| standing(*number) != Some(Standing::Registered)).map(phone).collect();
+    assert!((1..50).contains(&crowded_out.len()));
+    for source in crowded_out {
+        assert_eq!(sim.pass(&source, &Sip::invite(BOB, &source), CORE).all("P-Asserted-Identity").len(), 1);
+    }
+}
+
+#[test]
+fn a_new_emergency_registration_takes_the_place_of_the_one_longest_unused() {
+    let (mut sim, full) = (Sim::new("emergency.anonymous = 'reject'"), EMERGENCY_REGISTRATIONS as u64);
+    sim.enrol(0..full, Rank::Emergency);
+    sim.call(&phone(0), SOS, ECSCF);
+    sim.enrol(full..full + 1, Rank::Emergency);
+    assert_eq!(sim.registrations(), [0, full]);
+    for kept in [0, 2, full] {
+        sim.call(&phone(kept), SOS, ECSCF);
+    }
+    assert_eq!(sim.refusal(&phone(1), &Sip::invite(SOS, &phone(1))), "380");
+}
