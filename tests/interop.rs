@@ -3,14 +3,14 @@
 pub mod lab;
 
 use std::fs;
-use std::net::SocketAddr;
 
 use lab::Family::{V4, V6};
 use lab::capture::Capture;
 use lab::edge::Wire::{Socket, Tap, TwoTaps, Veth};
 use lab::edge::{Edge, Setup, metric};
 use lab::process::Process;
-use lab::{CORE, ECSCF, EDGE, Family, Host, Lab, PHONE, wait_until};
+use lab::sipp::{NO_PROBES, Sipp};
+use lab::{CORE, ECSCF, EDGE, Family, Host, Lab, PHONE};
 
 const CALLS: usize = 4;
 
@@ -45,10 +45,10 @@ cases! {
 fn sipp_calls(setup: Setup, family: Family) {
     let Some(lab) = Lab::new(&["sipp", "tshark", "ethtool"]) else { return };
     let capture = Capture::start();
-    let Some(edge) = Edge::start(&lab, setup, "") else { return };
+    let Some(edge) = Edge::start(&lab, setup, NO_PROBES) else { return };
     for (number, host, request_line) in DESTINATIONS {
         let callee = Sipp::listen(&lab, "callee", setup.inside(host).at(setup.family), CALLS);
-        Sipp::call(&lab, "caller", number, family).succeed();
+        Sipp::call(&lab, "caller", number, [PHONE.at(family), EDGE.at(family)], CALLS).succeed();
         assert!(callee.succeed().contains(request_line));
     }
     // INVITE, 200, ACK, BYE and 200: the whole of an emergency call has priority.
@@ -61,10 +61,10 @@ fn sipp_calls(setup: Setup, family: Family) {
 #[test]
 fn a_caller_without_a_route_set_still_ends_its_calls() {
     let Some(lab) = Lab::new(&["sipp"]) else { return };
-    let Some(edge) = Edge::start(&lab, Setup::new(Socket, V4, 1), "") else { return };
+    let Some(edge) = Edge::start(&lab, Setup::new(Socket, V4, 1), NO_PROBES) else { return };
     for (number, host, _) in DESTINATIONS {
         let callee = Sipp::listen(&lab, "callee", host.at(V4), CALLS);
-        Sipp::call(&lab, "uac", number, V4).succeed();
+        Sipp::call(&lab, "uac", number, [PHONE.at(V4), EDGE.at(V4)], CALLS).succeed();
         callee.succeed();
     }
     edge.stop();
@@ -73,7 +73,7 @@ fn a_caller_without_a_route_set_still_ends_its_calls() {
 fn baresip_calls(setup: Setup, family: Family) {
     let Some(lab) = Lab::new(&["baresip", "sipp", "tshark"]) else { return };
     let capture = Capture::start();
-    let Some(edge) = Edge::start(&lab, setup, "") else { return };
+    let Some(edge) = Edge::start(&lab, setup, NO_PROBES) else { return };
     let (phone, proxy) = (PHONE.at(family), EDGE.at(family));
     let settings = format!(
         "sip_listen {phone}\nnet_interface {}\nmodule_path /usr/lib/baresip/modules\n\
@@ -94,53 +94,4 @@ fn baresip_calls(setup: Setup, family: Family) {
     }
     edge.stop();
     capture.assert_flawless(&lab, setup, 2 * 5);
-}
-
-struct Sipp {
-    process: Process,
-    messages: std::path::PathBuf,
-}
-
-impl Sipp {
-    fn listen(lab: &Lab, scenario: &str, address: SocketAddr, calls: usize) -> Self {
-        let sipp = Self::start(lab, scenario, address, calls, &[]);
-        let table = format!("/proc/thread-self/net/udp{}", if address.is_ipv6() { "6" } else { "" });
-        let port = format!(":{:04X} ", address.port());
-        wait_until("SIPp to listen", || fs::read_to_string(&table).unwrap().contains(&port));
-        sipp
-    }
-
-    fn call(lab: &Lab, scenario: &str, number: &str, family: Family) -> Self {
-        Self::start(
-            lab,
-            scenario,
-            PHONE.at(family),
-            CALLS,
-            &["-r", "100", "-s", number, &EDGE.at(family).to_string()],
-        )
-    }
-
-    fn start(lab: &Lab, scenario: &str, address: SocketAddr, calls: usize, more: &[&str]) -> Self {
-        let file = format!("{}/tests/sipp/{scenario}.xml", env!("CARGO_MANIFEST_DIR"));
-        let script = if scenario == "uac" { ["-sn", scenario] } else { ["-sf", &file] };
-        let options = format!(
-            "-nostdin -i {} -p {} -m {calls} -trace_msg -message_file {scenario}.messages",
-            address.ip(),
-            address.port()
-        );
-        let arguments = [&script, &options.split(' ').collect::<Vec<_>>()[..], more].concat();
-        Self {
-            process: Process::start(lab, scenario, "sipp", &arguments),
-            messages: lab.path(&format!("{scenario}.messages")),
-        }
-    }
-
-    /// Waits until all its calls have ended well, and returns their messages.
-    #[track_caller]
-    fn succeed(mut self) -> String {
-        let code = self.process.exit_code();
-        let messages = fs::read_to_string(&self.messages).unwrap();
-        assert_eq!(code, Some(0), "{messages}");
-        messages
-    }
 }

@@ -5,8 +5,10 @@
 
 pub mod capture;
 pub mod edge;
+pub mod nat;
 pub mod peer;
 pub mod process;
+pub mod sipp;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
@@ -128,4 +130,14 @@ pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
 #[track_caller]
 pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     wait_for(what, || holds().then_some(()));
+}
+
+/// Waits until some program in this thread's namespace has a UDP socket on the address's port.
+#[track_caller]
+pub fn wait_until_bound(address: SocketAddr) {
+    let table = format!("/proc/thread-self/net/udp{}", if address.is_ipv6() { "6" } else { "" });
+    let port = format!(":{:04X} ", address.port());
+    wait_until(&format!("a socket at {address}"), || {
+        std::fs::read_to_string(&table).unwrap().contains(&port)
+    });
 }

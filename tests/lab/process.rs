@@ -64,6 +64,15 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
+        // Kamailio's children would live on without it. Once it is stopped, their ids cannot change.
+        if let Ok(None) = self.child.try_wait() {
+            let id = self.child.id();
+            self.signal(Signal::SIGSTOP);
+            let children = fs::read_to_string(format!("/proc/{id}/task/{id}/children")).unwrap_or_default();
+            for child in children.split_whitespace().filter_map(|id| id.parse().ok()) {
+                let _ = kill(Pid::from_raw(child), Signal::SIGKILL);
+            }
+        }
         let _ = self.child.kill();
         let _ = self.child.wait();
         if std::thread::panicking() {
