@@ -15,6 +15,7 @@ use tracing::{error, info, warn};
 
 use self::service::{Order, Service};
 use self::threads::Crew;
+pub use self::threads::make_way_for;
 use crate::admin::{AdminServer, Mirror};
 use crate::config::{self, Config};
 use crate::control::{self, Control};

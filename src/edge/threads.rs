@@ -20,10 +20,22 @@ pub fn pin(core: usize) -> Result<(), Error> {
 /// Makes sure that the workers' cores exist, and leaves them to the workers if there is any other. Threads
 /// that the caller starts later inherit its cores.
 pub fn keep_off(worker_cores: &[usize]) -> Result<(), Error> {
-    let allowed: Vec<usize> =
-        core_affinity::get_core_ids().into_iter().flatten().map(|core| core.id).collect();
+    let allowed = allowed_cores();
     // Only trying tells, since isolated cores are not among the allowed ones.
     worker_cores.iter().try_for_each(|&core| pin(core))?;
+    leave(allowed, worker_cores)
+}
+
+/// For another process on the edge's host, so that its work does not hold a worker up.
+pub fn make_way_for(worker_cores: &[usize]) -> Result<(), Error> {
+    leave(allowed_cores(), worker_cores)
+}
+
+fn allowed_cores() -> Vec<usize> {
+    core_affinity::get_core_ids().into_iter().flatten().map(|core| core.id).collect()
+}
+
+fn leave(allowed: Vec<usize>, worker_cores: &[usize]) -> Result<(), Error> {
     let is_free = |core: &usize| !worker_cores.contains(core);
     let must_share = !allowed.iter().any(is_free);
     let mut cores = CpuSet::new();

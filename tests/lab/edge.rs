@@ -142,9 +142,14 @@ impl Drop for Edge {
 
 /// The admin server's whole response.
 pub fn get(route: &str) -> io::Result<String> {
-    let mut stream = TcpStream::connect(ADMIN)?;
+    get_from(ADMIN, route, "")
+}
+
+/// Each of `headers` ends in CRLF.
+pub fn get_from(server: &str, route: &str, headers: &str) -> io::Result<String> {
+    let mut stream = TcpStream::connect(server)?;
     stream.set_read_timeout(Some(PATIENCE))?;
-    stream.write_all(format!("GET {route} HTTP/1.0\r\nHost: {ADMIN}\r\n\r\n").as_bytes())?;
+    stream.write_all(format!("GET {route} HTTP/1.0\r\nHost: {server}\r\n{headers}\r\n").as_bytes())?;
     let mut response = String::new();
     stream.read_to_string(&mut response).map(|_| response)
 }

@@ -43,7 +43,9 @@ pub(in crate::admin) fn gather(desk: &Desk, identities: bool) -> Report {
     let peers: Vec<Peer> = families.samples("peer_up").map(peer).collect();
     let calls = desk.status.calls.lock().unwrap_or_else(PoisonError::into_inner);
     let newest = |records: &VecDeque<Record>| {
-        records.iter().rev().take(MOST_CALLS).map(|record| call(record, identities)).collect()
+        let mut records: Vec<&Record> = records.iter().collect();
+        records.sort_by_key(|record| &record.time);
+        records.into_iter().rev().take(MOST_CALLS).map(|record| call(record, identities)).collect()
     };
     Report {
         version: VERSION,

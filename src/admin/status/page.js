@@ -33,12 +33,12 @@ async function refresh() {
   if (!response.ok) throw new Error(response.statusText);
   const page = new DOMParser().parseFromString(await response.text(), "text/html");
   lastHeard = new Date();
+  document.title = `sosedge: ${page.querySelector("h1 span").textContent}`;
   // Someone who is copying a number must not have it taken away.
   const main = document.querySelector("main");
   const selection = getSelection();
   const isPaused = !selection.isCollapsed && main.contains(selection.anchorNode);
   if (used === token && !isPaused) main.replaceWith(page.querySelector("main"));
-  document.title = `sosedge: ${page.querySelector("h1 span").textContent}`;
   document.body.classList.remove("stale");
   complain(isPaused ? "Paused while text is selected." : "");
 }

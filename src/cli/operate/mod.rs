@@ -71,10 +71,12 @@ impl Target {
     }
 }
 
-/// The admin port and the `state_dir` that a file names.
+/// The admin port and the `state_dir` that a file names. This process also leaves that edge's cores.
 fn configured(path: &Path) -> Result<(SocketAddr, Option<PathBuf>), String> {
     let config = config::load(path)
         .map_err(|error| format!("{error}\n--admin and --token-file reach the edge without this file"))?;
+    // It only spares the workers, so the command goes on without it.
+    let _ = crate::edge::make_way_for(&config.workers.cores);
     let off = || format!("{} turns no admin port on; set admin.listen = {USUAL_PORT}", path.display());
     let mut address = config.admin.ok_or_else(off)?.listen;
     if address.ip().is_unspecified() {

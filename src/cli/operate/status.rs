@@ -102,7 +102,7 @@ fn text(report: &Report, client: &Client) -> String {
 
     let [now, lately] = report.call_tables();
     let has_calls = !now.rows.is_empty() || !lately.rows.is_empty();
-    for table in [report.load_table(), report.health_table(), now, lately, report.drop_table()] {
+    for table in [report.load_table(), now, lately, report.health_table(), report.drop_table()] {
         lines.push(String::new());
         lines.extend(draw(&table));
     }

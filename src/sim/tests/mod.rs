@@ -8,6 +8,7 @@ mod proxy;
 mod registration;
 mod supervision;
 mod table;
+mod tap;
 mod trust;
 
 use super::flood::{Flood, NUMBER};

@@ -1,0 +1,128 @@
+# Alert rules for Prometheus, worst first. They expect the scrape job to be called "sosedge".
+# docs/operating.md explains the metrics. After a change: promtool test rules alerts.test.yml
+groups:
+  - name: sosedge
+    rules:
+      - alert: SosedgeEmergencyLost
+        expr: increase(sosedge_emergency_lost_total[5m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} has lost emergency messages: {{ $labels.reason }}"
+          action: See whose they are with `sosedge capture --emergency --drops lost.pcapng`.
+
+      - alert: SosedgeEmergencyFailed
+        expr: increase(sosedge_emergency_failed_total[5m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: No E-CSCF took emergency calls from {{ $labels.instance }}
+          action: The callers got 380. calls.jsonl has what each E-CSCF answered.
+
+      - alert: SosedgeNoEcscf
+        expr: max without (address) (sosedge_peer_up{role="ecscf"}) == 0
+        labels: { severity: critical }
+        annotations:
+          summary: No E-CSCF answers {{ $labels.instance }}
+          action: The edge still tries them for each call. Look at the E-CSCFs and the way to them.
+
+      - alert: SosedgePacketsMissed
+        expr: increase(sosedge_port_missed_packets_total[5m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} loses packets unseen on {{ $labels.port }}"
+          action: Emergency calls may be among them. Add workers or lower workers.ordinary_share.
+
+      - alert: SosedgeDown
+        expr: up{job="sosedge"} == 0
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} does not answer Prometheus"
+          action: Read `journalctl -u sosedge`.
+
+      - alert: SosedgeWorkerStalled
+        expr: sosedge_worker_up == 0
+        for: 15s
+        labels: { severity: critical }
+        annotations:
+          summary: Worker {{ $labels.worker }} of {{ $labels.instance }} has stalled
+          action: Nobody reads its queue. See what else runs on its core, and restart the edge.
+
+      - alert: SosedgeLinkDown
+        expr: sosedge_port_link_up == 0
+        for: 15s
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.port }} of {{ $labels.instance }} has no link"
+          action: Look at the cable and the switch.
+
+      - alert: SosedgeEmergencySlow
+        expr: >
+          histogram_quantile(0.99,
+            sum without (class) (rate(sosedge_latency_seconds_bucket{class=~"emergency-.*"}[5m]))) > 0.05
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: Emergency messages wait over 50 ms in {{ $labels.instance }}
+          action: Either more arrive than emergency.max_rate allows, or a worker shares its core.
+
+      - alert: SosedgePeerDown
+        expr: sosedge_peer_up == 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.address }} ({{ $labels.role }}) does not answer {{ $labels.instance }}"
+          action: It gets calls only if no other will do.
+
+      - alert: SosedgeControlStalled
+        expr: sosedge_control_up == 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: The control thread of {{ $labels.instance }} has stalled
+          action: Calls go through, but with no failover and no record. Leave it a core that no worker has.
+
+      - alert: SosedgeRecordsLost
+        expr: increase(sosedge_records_lost_total[5m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has not stored some call records"
+          action: Look at the disk that holds state_dir.
+
+      - alert: SosedgeWorkerBusy
+        expr: rate(sosedge_worker_busy_seconds_total[2m]) > 0.8
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: Worker {{ $labels.worker }} of {{ $labels.instance }} is over 80% busy
+          action: Add workers, or see by sosedge_worker_rx_packets_total whether one queue gets it all.
+
+      - alert: SosedgeShedding
+        expr: rate(sosedge_shed_total{class!~"emergency-.*"}[2m]) > 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} sheds {{ $labels.class }} traffic"
+          action: Emergency calls are not affected. `sosedge capture --drops shed.pcapng` shows the senders.
+
+      - alert: SosedgeTableFull
+        expr: sosedge_table_fill_percent >= 80
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The table {{ $labels.table }} of {{ $labels.instance }} is {{ $value }}% full
+          action: For flows, raise sip.max_registrations. The others empty when the load falls.
+
+      - alert: SosedgeReloadFailed
+        expr: sosedge_reload_failed == 1
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} runs on old settings, and may not start again"
+          action: Mend what `sosedge check` names, and reload.
+
+      - alert: SosedgeRestartNeeded
+        expr: sosedge_restart_needed == 1
+        for: 1h
+        labels: { severity: info }
+        annotations:
+          summary: Changed keys of {{ $labels.instance }} wait for a restart
+          action: The log names them.
