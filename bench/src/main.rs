@@ -1,1 +1,95 @@
-fn main() {}
+//! sosedge beside its peers, in one run. docs/performance.md says what each figure means.
+
+mod edge;
+mod lab;
+mod memif;
+mod parse;
+mod peers;
+mod promise;
+mod replay;
+mod survival;
+mod table;
+mod tester;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, ValueEnum};
+
+use crate::lab::Lab;
+use crate::table::Table;
+
+type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
+
+/// Measures sosedge beside its peers, and exits 1 if a figure misses its mark. Needs root and two cores.
+#[derive(Parser)]
+#[command(name = "scripts/bench")]
+struct Args {
+    /// What to measure [default: all but the plot]
+    suites: Vec<Suite>,
+    /// How often to repeat each measurement
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..=99))]
+    rounds: u32,
+    /// Where the plot goes
+    #[arg(long, default_value = "docs/success.svg")]
+    plot: PathBuf,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+enum Suite {
+    /// Shedding each mix, from memory
+    Shed,
+    /// Forwarding, from memory and over sockets
+    Forward,
+    /// Splitting a message
+    Parse,
+    /// The highest flood that emergency calls survive on net_tap
+    Tap,
+    /// The same over sockets
+    Socket,
+    /// Emergency calls under each mix at 300,000 packets a second
+    Promise,
+    /// The core's load from 1 to 100 times overload
+    Goodput,
+    /// The time that an emergency INVITE spends inside the edge
+    Latency,
+    /// A million sources, a million registrations, two workers
+    Scale,
+    /// Draw emergency success against flood rate
+    Plot,
+}
+
+fn main() -> ExitCode {
+    let mut table = Table::default();
+    let outcome = run(&Args::parse(), &mut table).inspect_err(|error| eprintln!("error: {error}"));
+    print!("{table}");
+    ExitCode::from(u8::from(outcome.is_err() || !table.holds()))
+}
+
+fn run(args: &Args, table: &mut Table) -> Result {
+    let lab = Lab::new()?;
+    let is_chosen = |suite: &&Suite| match args.suites.as_slice() {
+        [] => **suite != Suite::Plot,
+        suites => suites.contains(suite),
+    };
+    // Each round runs everything once, so that a noisy minute spoils one sample of a figure and not all.
+    for round in 1..=args.rounds {
+        for suite in Suite::value_variants().iter().filter(is_chosen) {
+            eprintln!("round {round} of {}: {suite:?}", args.rounds);
+            match suite {
+                Suite::Shed => replay::shed(&lab, table),
+                Suite::Forward => replay::forward(&lab, table),
+                Suite::Parse => parse::split(&lab, table),
+                Suite::Tap => survival::on_tap(&lab, table),
+                Suite::Socket => survival::on_sockets(&lab, table),
+                Suite::Promise => promise::under_each_mix(&lab, table),
+                Suite::Goodput => promise::goodput(&lab, table),
+                Suite::Latency => memif::latency(&lab, table),
+                Suite::Scale => replay::scale(&lab, table).and_then(|()| memif::registrations(&lab, table)),
+                Suite::Plot if round == 1 => survival::plot(&lab, &args.plot),
+                Suite::Plot => Ok(()),
+            }?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,95 @@
+//! `sosedge run`, with every check on and default settings but for those given here.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
+use nix::sys::signal::Signal;
+
+use crate::Result;
+use crate::lab::{Lab, Process, TAP};
+
+pub const MAC: &str = "02:00:00:00:00:01";
+pub const CORE_RATE: f64 = 5000.0;
+/// The rates of the design's example.
+pub const LIMITS: &str = "core.max_rate = 5000\nemergency.max_rate = 2000";
+const ADMIN: &str = "127.0.0.1:9060";
+
+#[derive(Clone, Copy)]
+pub enum Wire<'a> {
+    Socket,
+    Tap,
+    Memif,
+    /// Replays a file from memory, on each of so many workers.
+    Pcap(&'a str, usize),
+}
+
+pub struct Edge {
+    pub process: Process,
+}
+
+impl Edge {
+    /// In a new namespace. `keys` is TOML with dotted keys.
+    pub fn start(lab: &Lab, wire: Wire<'_>, keys: &str) -> Result<Self> {
+        if matches!(wire, Wire::Socket) { lab.isolate_on_loopback() } else { lab.isolate() }?;
+        configure(lab, wire, keys)?;
+        let mut process = lab.start("edge", &format!("'{}' run --config edge.toml", lab.sosedge))?;
+        process.wait_until(|said| said.contains(" ready"))?;
+        if matches!(wire, Wire::Tap) {
+            lab.attach_tap()?;
+        }
+        Ok(Self { process })
+    }
+
+    pub fn reload(&mut self, lab: &Lab, wire: Wire<'_>, keys: &str) -> Result {
+        configure(lab, wire, keys)?;
+        self.process.signal(Signal::SIGHUP)?;
+        self.process.wait_until(|said| said.contains("reloaded"))
+    }
+
+    /// The sum of the samples whose name and labels start like this.
+    pub fn metric(&self, start: &str) -> Result<f64> {
+        let samples = self.samples(start)?;
+        Ok(samples
+            .iter()
+            .map(|(_, value)| *value)
+            .reduce(|a, b| a + b)
+            .ok_or(format!("there is no {start}"))?)
+    }
+
+    /// Each such sample: the rest of its name, and its value.
+    pub fn samples(&self, start: &str) -> Result<Vec<(String, f64)>> {
+        let (mut stream, mut page) = (TcpStream::connect(ADMIN)?, String::new());
+        stream.write_all(format!("GET /metrics HTTP/1.0\r\nHost: {ADMIN}\r\n\r\n").as_bytes())?;
+        stream.read_to_string(&mut page)?;
+        let sample = |line: &str| {
+            let (rest, value) = line.strip_prefix("sosedge_")?.strip_prefix(start)?.rsplit_once(' ')?;
+            Some((rest.into(), value.parse().ok()?))
+        };
+        Ok(page.lines().filter_map(sample).collect())
+    }
+}
+
+fn configure(lab: &Lab, wire: Wire<'_>, keys: &str) -> Result {
+    let dpdk = |device: String| {
+        format!(
+            "driver = 'dpdk'\ndevice = '{device}'\nmac = '{MAC}'\n\
+             addresses = ['198.18.0.1/24']\ngateways = ['198.18.0.2']\n"
+        )
+    };
+    let neighbors = "neighbors = { '198.18.0.2' = '02:00:00:00:00:02' }";
+    let port = match wire {
+        Wire::Socket => "driver = 'socket'\naddresses = ['198.18.0.1']".into(),
+        Wire::Tap => dpdk(format!("net_tap0,iface={TAP}")),
+        Wire::Memif => dpdk("net_memif0,role=server".into()) + neighbors,
+        Wire::Pcap(file, workers) => {
+            let files = format!(",rx_pcap={}", lab.path(file).display()).repeat(workers);
+            dpdk(format!("net_pcap0{files},infinite_rx=1")) + neighbors
+        }
+    };
+    let cores = &lab.cpus[..if let Wire::Pcap(_, workers) = wire { workers } else { 1 }];
+    let config = format!(
+        "state_dir = 'state'\nadmin.listen = '{ADMIN}'\nworkers.cores = {cores:?}\n\
+         core.next_hops = ['198.18.0.2:5070']\nemergency.ecscf = ['198.18.0.2:5080']\n{keys}\n[[port]]\n{port}\n"
+    );
+    Ok(std::fs::write(lab.path("edge.toml"), config)?)
+}

@@ -1,0 +1,135 @@
+//! A folder, a network namespace, and programs that cannot outlive the benchmark.
+
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use nix::sched::{CloneFlags, CpuSet, sched_getaffinity, unshare};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use tempfile::TempDir;
+
+use crate::Result;
+
+pub const TAP: &str = "sos0";
+const PATIENCE: Duration = Duration::from_secs(60);
+
+pub struct Lab {
+    folder: TempDir,
+    pub sosedge: String,
+    /// The target has the first to itself. The tester has the second.
+    pub cpus: [usize; 2],
+}
+
+impl Lab {
+    pub fn new() -> Result<Self> {
+        let allowed = sched_getaffinity(Pid::from_raw(0))?;
+        let mut cpus = (0..CpuSet::count()).filter(|cpu| allowed.is_set(*cpu) == Ok(true));
+        let cpus = cpus.next().zip(cpus.next_back()).ok_or("the benchmark needs two cores")?.into();
+        let sosedge = std::env::current_exe()?.with_file_name("sosedge").display().to_string();
+        Ok(Self { folder: tempfile::tempdir()?, sosedge, cpus })
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    /// Moves into a new network namespace. There the tester's callers are local, and the flood's sources have
+    /// no route, so that answers to them go nowhere.
+    pub fn isolate(&self) -> Result {
+        unshare(CloneFlags::CLONE_NEWNET).map_err(|_| "making a network namespace needs root")?;
+        self.run("ip link set lo up")?;
+        self.run("ip address add 198.19.128.1/17 dev lo").map(drop)
+    }
+
+    /// A new namespace with the target and the core on loopback.
+    pub fn isolate_on_loopback(&self) -> Result {
+        self.isolate()?;
+        self.run("ip address add 198.18.0.1/24 dev lo").map(drop)
+    }
+
+    /// Gives the tester its end of the tap that the target has made.
+    pub fn attach_tap(&self) -> Result {
+        self.run(&format!("ip address add 198.18.0.2/24 dev {TAP}"))?;
+        self.run(&format!("ip link set {TAP} up")).map(drop)
+    }
+
+    /// Runs a shell command to a good end, and gives its output.
+    pub fn run(&self, line: &str) -> Result<String> {
+        let output = self.shell(line).output()?;
+        if !output.status.success() {
+            return Err(format!("`{line}` failed:\n{}", String::from_utf8_lossy(&output.stderr)).into());
+        }
+        Ok(String::from_utf8(output.stdout)?)
+    }
+
+    pub fn start(&self, name: &str, line: &str) -> Result<Process> {
+        let log = self.path(&format!("{name}.log"));
+        let output = File::create(&log)?;
+        let child = self.shell(line).stdout(output.try_clone()?).stderr(output).spawn()?;
+        Ok(Process { child, log })
+    }
+
+    fn shell(&self, line: &str) -> Command {
+        let mut command = Command::new("bash");
+        command.args(["-c", &format!("exec setpriv --pdeathsig TERM {line}")]);
+        command.current_dir(self.folder.path()).env("RUNTIME_DIRECTORY", self.folder.path());
+        command.stdin(Stdio::null());
+        command
+    }
+}
+
+pub struct Process {
+    child: Child,
+    log: PathBuf,
+}
+
+impl Process {
+    pub fn output(&self) -> String {
+        String::from_utf8_lossy(&fs::read(&self.log).unwrap_or_default()).into_owned()
+    }
+
+    pub fn wait_until(&mut self, is_ready: impl Fn(&str) -> bool) -> Result {
+        let start = Instant::now();
+        while !is_ready(&self.output()) {
+            if self.child.try_wait()?.is_some() || start.elapsed() > PATIENCE {
+                return Err(format!("a program did not get ready. It said:\n{}", self.output()).into());
+            }
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        Ok(())
+    }
+
+    pub fn signal(&self, signal: Signal) -> Result {
+        Ok(kill(Pid::from_raw(self.child.id().cast_signed()), signal)?)
+    }
+
+    pub fn resident_mib(&self) -> Result<f64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
+        let kib = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"));
+        Ok(kib.ok_or("the process has ended")?.trim().parse::<f64>()? / 1024.0)
+    }
+
+    /// Ends it, and gives all that it said.
+    pub fn stop(&mut self) -> String {
+        if matches!(self.child.try_wait(), Ok(None)) && self.signal(Signal::SIGTERM).is_ok() {
+            let _ = self.child.wait();
+        }
+        self.output()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+/// How fast a count rises, once it has had time to settle.
+pub fn rate_of(mut count: impl FnMut() -> Result<f64>) -> Result<f64> {
+    std::thread::sleep(Duration::from_millis(600));
+    let (before, start) = (count()?, Instant::now());
+    std::thread::sleep(Duration::from_millis(1500));
+    Ok((count()? - before) / start.elapsed().as_secs_f64())
+}

@@ -1,0 +1,53 @@
+//! `sosedge flood`, on the tester's CPU.
+
+use serde_json::Value;
+
+use crate::Result;
+use crate::lab::{Lab, Process};
+
+/// Has the tester play the core and the E-CSCF.
+pub const HOPS: &str = "--core 198.18.0.2:5070 --ecscf 198.18.0.2:5080";
+pub const NO_PROBES: &str = "--emergency-invites 0 --emergency-calls 0 --ordinary-calls 0";
+pub const INVITES_ONLY: &str = "--emergency-invites 500 --emergency-calls 0 --ordinary-calls 0";
+pub const ON_TAP: &str = "--interface sos0 --target-mac 02:00:00:00:00:01";
+
+/// What one rate of flood showed. docs/load-testing.md has the fields.
+pub struct Step(Value);
+
+impl Step {
+    /// A field that is null, as a latency is when nothing arrived, counts as infinite.
+    pub fn get(&self, pointer: &str) -> f64 {
+        self.0.pointer(pointer).and_then(Value::as_f64).unwrap_or(f64::INFINITY)
+    }
+
+    /// One count of a class, in percent of its calls.
+    pub fn percent(&self, class: &str, count: &str) -> f64 {
+        100.0 * self.get(&format!("/{class}/{count}")) / self.get(&format!("/{class}/sent"))
+    }
+}
+
+fn command(lab: &Lab, flags: &str) -> String {
+    format!("'{}' flood 198.18.0.1 --cpu {} {flags}", lab.sosedge, lab.cpus[1])
+}
+
+pub fn report(lab: &Lab, flags: &str) -> Result<String> {
+    lab.run(&command(lab, &format!("--json {flags}")))
+}
+
+pub fn run(lab: &Lab, flags: &str) -> Result<Step> {
+    let mut report: Value = serde_json::from_str(&report(lab, flags)?)?;
+    Ok(Step(report["steps"][0].take()))
+}
+
+/// Floods with no probes until it is dropped, or for ten seconds.
+pub fn start(lab: &Lab, flags: &str) -> Result<Process> {
+    lab.start("flood", &command(lab, &format!("{NO_PROBES} --duration 10s {flags}")))
+}
+
+/// Writes a flood to a file in the lab, unless it is there already.
+pub fn write(lab: &Lab, file: &str, flags: &str) -> Result {
+    if !lab.path(file).exists() {
+        lab.run(&command(lab, &format!("--write {file} {flags}")))?;
+    }
+    Ok(())
+}
