@@ -14,6 +14,7 @@ pub type Key = [u8; 16];
 pub struct Keys {
     /// Never changes, so that a new token key between an INVITE and its CANCEL leaves their branch alone.
     names: SipHasher13,
+    sources: [u64; 4],
     /// By key id.
     tokens: [Option<SipHasher24>; Self::IDS],
     current: u8,
@@ -28,13 +29,17 @@ impl Keys {
         for (id, key) in earlier.iter().chain([&current]) {
             tokens[usize::from(*id) % Self::IDS] = Some(SipHasher24::new_with_key(key));
         }
-        Self { names: SipHasher13::new_with_key(&names), tokens, current: current.0 % Self::IDS as u8 }
+        let names = SipHasher13::new_with_key(&names);
+        // No header holds a line feed alone, so no digest that leaves the edge gives these away.
+        let sources = [1, 2, 3, 4].map(|len| names.hash(&[b'\n'; 4][..len]));
+        Self { names, sources, tokens, current: current.0 % Self::IDS as u8 }
     }
 
     pub(super) fn current(&self) -> u8 {
         self.current
     }
 
+    #[inline(always)]
     pub(super) fn mac(&self, id: u8, bytes: &[u8]) -> Option<[u8; 16]> {
         Some(self.tokens.get(usize::from(id))?.as_ref()?.hash(bytes).as_bytes())
     }
@@ -52,10 +57,12 @@ impl Keys {
         SipHasher13::new_with_keys(first ^ scope, second).hash(bytes)
     }
 
-    /// Names all that one subscriber can send from.
+    /// Names all that one subscriber can send from. Every packet needs this, and no sender ever sees it, so
+    /// it is two keyed multiplications and no SipHash.
     #[inline]
     pub fn source(&self, ip: Ip) -> Source {
-        Source(self.digest(&ip.subscriber().to_le_bytes()))
+        let [a, b, c, d] = self.sources;
+        Source(fold(fold(ip.subscriber() ^ a, b) ^ c, d))
     }
 
     pub fn flow(&self, flow: Flow) -> u64 {
@@ -71,11 +78,13 @@ impl Source {
     /// Names one of this source's flows. The digest is secret, so two multiplications by it are enough.
     #[inline]
     pub fn flow(self, flow: Flow) -> u64 {
-        let fold = |a: u64, b: u64| {
-            let product = u128::from(a) * u128::from(b | 1);
-            product as u64 ^ (product >> 64) as u64
-        };
         let host = fold(flow.remote.ip.halves().1 ^ self.0, self.0.rotate_left(32));
         fold(host ^ u64::from(flow.remote.port) ^ u64::from(flow.listener) << 16, self.0.rotate_left(17))
     }
+}
+
+#[inline]
+fn fold(a: u64, b: u64) -> u64 {
+    let product = u128::from(a) * u128::from(b | 1);
+    product as u64 ^ (product >> 64) as u64
 }

@@ -35,11 +35,18 @@ impl Entry {
 /// Keys must be keyed digests, so that no sender can aim at a bucket.
 pub struct Ledger {
     buckets: Box<[Bucket]>,
+    /// A bit for each bucket that was ever written. It stays in the cache, so a table that is far larger than
+    /// its contents costs no miss.
+    used: Box<[AtomicU64]>,
 }
 
 impl Ledger {
     pub fn new(entries: usize) -> Self {
-        Self { buckets: simd::resident(entries.div_ceil(WAYS).max(1), Bucket::default) }
+        let buckets = entries.div_ceil(WAYS).max(1);
+        Self {
+            buckets: simd::resident(buckets, Bucket::default),
+            used: simd::resident(buckets.div_ceil(64), AtomicU64::default),
+        }
     }
 
     /// The top bits of a key, and never zero, which marks an entry that was never used.
@@ -48,19 +55,30 @@ impl Ledger {
     }
 
     #[inline]
-    fn bucket(&self, key: u64) -> &[AtomicU64; WAYS] {
-        &self.buckets[((u64::from(key as u32) * self.buckets.len() as u64) >> 32) as usize].0
+    fn place(&self, key: u64) -> usize {
+        ((u64::from(key as u32) * self.buckets.len() as u64) >> 32) as usize
     }
 
-    #[inline]
+    /// The key's bucket, unless that is known to be empty.
+    #[inline(always)]
+    fn bucket(&self, key: u64) -> Option<&[AtomicU64; WAYS]> {
+        let place = self.place(key);
+        (self.used[place / 64].load(Relaxed) >> (place % 64) & 1 == 1).then(|| &self.buckets[place].0)
+    }
+
+    #[inline(always)]
     fn find(&self, key: u64) -> Option<(&AtomicU64, Entry)> {
-        let entries = self.bucket(key).iter().map(|slot| (slot, Entry(slot.load(Relaxed))));
-        entries.into_iter().find(|(_, entry)| entry.0 >> TAG_SHIFT == Self::tag(key))
+        let entries = self.bucket(key)?.iter().map(|slot| (slot, Entry(slot.load(Relaxed))));
+        entries
+            .take_while(|(_, entry)| entry.0 != 0)
+            .find(|(_, entry)| entry.0 >> TAG_SHIFT == Self::tag(key))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn prefetch(&self, key: u64) {
-        simd::prefetch(self.bucket(key));
+        if let Some(bucket) = self.bucket(key) {
+            simd::prefetch(bucket);
+        }
     }
 
     #[inline]
@@ -76,7 +94,8 @@ impl Ledger {
 
     /// Whether `put` would have to push out a live entry; and so, whether it may have pushed out this key.
     pub fn is_crowded(&self, key: u64, now: Time) -> bool {
-        self.bucket(key).iter().all(|slot| Entry(slot.load(Relaxed)).seconds_left(now) > 0)
+        self.bucket(key)
+            .is_some_and(|bucket| bucket.iter().all(|slot| Entry(slot.load(Relaxed)).seconds_left(now) > 0))
     }
 
     /// Keeps `value` for at least `seconds`, in the place of whichever entry has the least time left.
@@ -86,16 +105,22 @@ impl Ledger {
             now.seconds().wrapping_add(seconds.min(LONGEST_SECONDS - 1) + 1) % (1 << DEADLINE_BITS);
         let entry = Self::tag(key) << TAG_SHIFT | u64::from(value) << DEADLINE_BITS | u64::from(deadline);
         // Among dead entries the oldest goes first, so that `recall` reaches back as far as it can.
-        let worth = |slot: &&AtomicU64| match slot.load(Relaxed) {
-            0 => 0,
-            other if other >> TAG_SHIFT == Self::tag(key) => 0,
-            other => {
-                (other as u32).wrapping_sub(now.seconds() + LONGEST_SECONDS + 1) % (1 << DEADLINE_BITS) + 1
-            }
+        let worth = |slot: &&AtomicU64| {
+            (slot.load(Relaxed) as u32).wrapping_sub(now.seconds() + LONGEST_SECONDS + 1)
+                % (1 << DEADLINE_BITS)
         };
+        let is_free = |slot: &&AtomicU64| [0, Self::tag(key)].contains(&(slot.load(Relaxed) >> TAG_SHIFT));
         // A bucket fills from the front and `remove` leaves no hole, so an empty place never hides the key.
-        if let Some(slot) = self.bucket(key).iter().min_by_key(worth) {
+        let place = self.place(key);
+        let bucket = &self.buckets[place].0;
+        // Two workers that handle one call need not take its cache line from each other.
+        if let Some(slot) = bucket.iter().find(is_free).or_else(|| bucket.iter().min_by_key(worth))
+            && slot.load(Relaxed) != entry
+        {
             slot.store(entry, Relaxed);
+        }
+        if self.bucket(key).is_none() {
+            self.used[place / 64].fetch_or(1 << (place % 64), Relaxed);
         }
     }
 

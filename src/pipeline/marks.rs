@@ -2,6 +2,7 @@
 
 use super::token::{MARK, Purpose, VIA_PARAM};
 use super::{Keys, Token};
+use crate::simd;
 use crate::sip::{Address, Message, Name, Params, Uri, Via};
 
 /// Where a request holds a token of ours.
@@ -49,13 +50,8 @@ pub fn is_emergency_register(message: &Message<'_>, legacy_identity: bool) -> bo
 /// Whether `sos` follows any semicolon.
 #[inline]
 pub fn mentions_sos(text: &[u8]) -> bool {
-    let is_sos = |at: usize| {
-        text[at + 1..]
-            .trim_ascii_start()
-            .first_chunk()
-            .is_some_and(|name: &[u8; 3]| name.eq_ignore_ascii_case(b"sos"))
-    };
-    memchr::memchr_iter(b';', text).any(is_sos)
+    let follows_semicolon = |at| text[..at].trim_ascii_end().ends_with(b";").then_some(());
+    simd::find_map(text, [(0xdf, b'S'), (0xdf, b'O'), (0xdf, b'S')], follows_semicolon).is_some()
 }
 
 /// Release 7 put `sos.` before the domain of the registered identity (TS 23.003).
@@ -74,11 +70,11 @@ pub fn is_network_provided(access_info: &[u8]) -> bool {
     mentions(access_info, b"network-provided")
 }
 
+#[inline]
 fn mentions(text: &[u8], word: &[u8]) -> bool {
-    let starts = memchr::memchr2_iter(word[0], word[0].to_ascii_uppercase(), text);
-    starts
-        .filter_map(|at| text.get(at..at + word.len()))
-        .any(|candidate| candidate.eq_ignore_ascii_case(word))
+    let start = [(0xdf, word[0] & 0xdf), (0xdf, word[1] & 0xdf)];
+    let is_word = |at: usize| text.get(at..at + word.len()).filter(|found| found.eq_ignore_ascii_case(word));
+    simd::find_map(text, start, is_word).is_some()
 }
 
 /// A P-Access-Network-Info value (TS 24.229 §7.2A.4).

@@ -6,6 +6,7 @@
 mod attempt;
 mod bindings;
 mod gate;
+mod glance;
 mod io;
 mod keys;
 mod ledger;
@@ -39,7 +40,7 @@ pub use policy::{Origin, Peer, Policy};
 pub use shared::{CHALLENGE_SECONDS, EMERGENCY_REGISTRATIONS, Shared, Standing, TRANSACTION_SECONDS};
 pub use token::{Rank, Token};
 
-use keys::Source;
+use glance::Glance;
 use proxy::{Handled, Proxy};
 use queue::Queue;
 use store::Held;
@@ -160,12 +161,15 @@ impl Pipeline {
         let cx = Context { shared: &self.shared, policy: &self.policy, counters: &self.counters, now };
         let Stages { triage, waiting, demand, .. } = &mut self.stages;
         for burst in datagrams.chunks(BURST) {
-            let mut sources = [Source::default(); BURST];
-            for (source, datagram) in sources.iter_mut().zip(burst) {
-                *source = triage.prepare(&cx, datagram.flow);
+            let mut glances = [Glance::default(); BURST];
+            for (glance, datagram) in glances.iter_mut().zip(burst) {
+                *glance = Glance::at(datagram, &cx.shared.keys);
             }
-            for (source, datagram) in sources.iter().zip(burst) {
-                match triage.judge(&cx, datagram, *source) {
+            triage.prefetch(&cx, &glances[..burst.len()]);
+            for (glance, datagram) in glances.iter().zip(burst) {
+                match triage
+                    .judge(&cx, datagram, glance, |queue, lane| waiting.has_room(queue, lane, datagram))
+                {
                     Ok(verdict) => {
                         demand.offered += u64::from(verdict.queue.is_policed());
                         waiting.admit(&cx, &verdict, datagram);

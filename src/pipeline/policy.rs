@@ -7,6 +7,7 @@ use super::networks::Networks;
 use super::{Datagram, Flow};
 use crate::config::{self, Config, Side};
 use crate::net::{Endpoint, Ip};
+use crate::simd;
 use crate::sip::{DEFAULT_PORT, Uri, Write};
 
 /// A next hop or an E-CSCF. It keeps its number across reloads, so the shared tables can name it in a byte.
@@ -152,7 +153,9 @@ impl Policy {
             listener.config.address.is_ipv4() == remote.ip.is_v4()
                 && [side, Side::Both].contains(&listener.config.side)
         };
-        let (number, _) = self.listeners.iter().enumerate().filter(can_reach).max_by_key(fit)?;
+        let mut able = self.listeners.iter().enumerate().filter(can_reach);
+        let first = able.next()?;
+        let (number, _) = able.fold(first, |best, other| std::cmp::max_by_key(best, other, fit));
         Some(Flow { listener: number as u8, remote })
     }
 
@@ -168,7 +171,8 @@ impl Policy {
 
     /// Whether a Request-URI means the edge itself, and no user behind it.
     pub fn is_addressed(&self, request_uri: &[u8]) -> bool {
-        Uri::parse(request_uri).is_some_and(|uri| uri.user.is_empty() && self.is_ours(&uri))
+        simd::position(request_uri, *b"@").is_none()
+            && Uri::parse(request_uri).is_some_and(|uri| self.is_ours(&uri))
     }
 
     pub fn is_own(&self, endpoint: Endpoint) -> bool {

@@ -30,7 +30,7 @@ impl Shedder {
     }
 
     /// `beginning` is the start of the message, which a retransmission repeats.
-    #[inline]
+    #[inline(always)]
     pub fn answers(&mut self, queue: Queue, ticket: &Ticket, beginning: &[u8], now: Time) -> bool {
         let gate = match queue {
             Queue::Registered | Queue::Unknown => &self.ordinary,

@@ -17,6 +17,7 @@ use subtle::ConstantTimeEq;
 
 use super::{Flow, Keys, Urgency};
 use crate::net::{Endpoint, Ip};
+use crate::sip::Write;
 
 /// Starts every token. Few messages hold one otherwise, so triage can tell at a glance that there is none.
 pub const MARK: u8 = b'~';
@@ -25,6 +26,7 @@ pub const VIA_PARAM: &str = "tk";
 
 const VERSION: u8 = 1;
 const MAC_LEN: usize = 10;
+const SHORTEST: usize = 6 + 2 * 7 + MAC_LEN;
 const LONGEST: usize = 6 + 2 * 19 + MAC_LEN;
 
 /// What a call is owed.
@@ -97,16 +99,21 @@ impl Token {
         }
         let mac = bytes.mac(keys, purpose).unwrap_or_default();
         bytes.push(mac);
-        out.push(MARK);
-        bytes.encode(out);
+        bytes.encode(out.put([MARK]));
+    }
+
+    /// As much of `text` as the token that it seems to start with would take.
+    #[inline]
+    pub fn text_at(text: &[u8]) -> Option<&[u8]> {
+        let [version, _, flags] = group(text.get(1..)?.first_chunk()?)?;
+        let len = SHORTEST + 12 * (flags & 0b11000).count_ones() as usize;
+        text.get(..1 + len / 3 * 4).filter(|_| version >> 4 == VERSION)
     }
 
     /// Whether `text` starts as an emergency call's token does. Anyone can write that.
     pub fn claims_emergency(text: &[u8]) -> bool {
-        let start = text.get(1..5).and_then(Bytes::decode);
-        start.is_some_and(|Bytes { buffer, .. }| {
-            buffer[0] >> 4 == VERSION && buffer[2] & 3 == Rank::Emergency as u8
-        })
+        let start = text.get(1..).and_then(<[u8]>::first_chunk).and_then(group);
+        start.is_some_and(|[version, _, flags]| version >> 4 == VERSION && flags & 3 == Rank::Emergency as u8)
     }
 
     /// The token that `text` is, if one of our keys made it for this purpose.
@@ -114,9 +121,10 @@ impl Token {
         let mut bytes = Bytes::decode(text.strip_prefix(&[MARK])?)?;
         let claimed = *bytes.buffer[..bytes.len].last_chunk::<MAC_LEN>()?;
         bytes.len -= MAC_LEN;
-        let wide = |mac: [u8; MAC_LEN]| mac.iter().fold(0u128, |wide, byte| wide << 8 | u128::from(*byte));
-        let difference = wide(bytes.mac(keys, purpose)?) ^ wide(claimed);
-        if !bool::from((difference as u64 | (difference >> 64) as u64).ct_eq(&0)) {
+        let words =
+            |[low @ .., a, b]: [u8; MAC_LEN]| [u64::from_le_bytes(low), u16::from_le_bytes([a, b]).into()];
+        let ([a, b], [c, d]) = (words(bytes.mac(keys, purpose)?), words(claimed));
+        if !bool::from(((a ^ c) | (b ^ d)).ct_eq(&0)) {
             return None;
         }
         let (&[version, node, flags, attempt, high, low], mut rest) =
@@ -155,11 +163,13 @@ impl Default for Bytes {
 const DIGITS: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
 
 impl Bytes {
+    #[inline(always)]
     fn push<const N: usize>(&mut self, bytes: [u8; N]) {
         self.buffer[self.len..self.len + N].copy_from_slice(&bytes);
         self.len += N;
     }
 
+    #[inline(always)]
     fn mac(&mut self, keys: &Keys, purpose: Purpose) -> Option<[u8; MAC_LEN]> {
         let (code, call) = match purpose {
             Purpose::Via(call) => (b'V', call),
@@ -174,37 +184,55 @@ impl Bytes {
         mac?.first_chunk().copied()
     }
 
+    #[inline(always)]
     fn encode(&self, out: &mut Vec<u8>) {
-        let mut text = [[0; 4]; LONGEST / 3];
-        for (digits, &[a, b, c]) in text.iter_mut().zip(self.buffer[..self.len].as_chunks().0) {
-            let group = u32::from_be_bytes([0, a, b, c]) as usize;
-            *digits = [18, 12, 6, 0].map(|shift| DIGITS[group >> shift & 63]);
+        static PAIRS: [[u8; 2]; 1 << 12] = {
+            let (mut pairs, mut bits) = ([[0; 2]; 1 << 12], 0);
+            while bits < pairs.len() {
+                pairs[bits] = [DIGITS[bits >> 6], DIGITS[bits & 63]];
+                bits += 1;
+            }
+            pairs
+        };
+        let mut text = [0; LONGEST / 3 * 4];
+        for (digits, &[a, b, c]) in
+            text.as_chunks_mut().0.iter_mut().zip(self.buffer[..self.len].as_chunks().0)
+        {
+            let [a, b, c] = [usize::from(a), usize::from(b), usize::from(c)];
+            let ([d, e], [f, g]) = (PAIRS[a << 4 | b >> 4], PAIRS[(b & 15) << 8 | c]);
+            *digits = [d, e, f, g];
         }
-        out.extend_from_slice(text[..self.len / 3].as_flattened());
+        out.put_start(text, self.len / 3 * 4);
     }
 
+    #[inline(always)]
     fn decode(text: &[u8]) -> Option<Self> {
-        static VALUES: [u8; 256] = {
-            let mut values = [u8::MAX; 256];
-            let mut value = 0;
-            while value < 64 {
-                values[DIGITS[value] as usize] = value as u8;
-                value += 1;
-            }
-            values
-        };
         let (groups, []) = text.as_chunks::<4>() else { return None };
-        if groups.len() > LONGEST / 3 {
-            return None;
+        let mut bytes = Self { len: groups.len() * 3, ..Self::default() };
+        for (place, digits) in
+            bytes.buffer[..LONGEST].get_mut(..bytes.len)?.as_chunks_mut().0.iter_mut().zip(groups)
+        {
+            *place = group(digits)?;
         }
-        let (mut bytes, mut seen) = (Self::default(), 0);
-        for group in groups {
-            let [a, b, c, d] = group.map(|digit| VALUES[usize::from(digit)]);
-            seen |= a | b | c | d;
-            bytes.push([a << 2 | b >> 4, b << 4 | c >> 2, c << 6 | d]);
-        }
-        (seen < 64).then_some(bytes)
+        Some(bytes)
     }
+}
+
+/// The bytes that four digits stand for.
+#[inline(always)]
+fn group(digits: &[u8; 4]) -> Option<[u8; 3]> {
+    /// Anything that is no digit sets the high bits, wherever it stands.
+    static VALUES: [i8; 256] = {
+        let (mut values, mut value) = ([-1; 256], 0);
+        while value < 64 {
+            values[DIGITS[value] as usize] = value as i8;
+            value += 1;
+        }
+        values
+    };
+    let value = |place: usize| i32::from(VALUES[usize::from(digits[place])]);
+    let [high, bytes @ ..] = (value(0) << 18 | value(1) << 12 | value(2) << 6 | value(3)).to_be_bytes();
+    (high == 0).then_some(bytes)
 }
 
 #[cfg(test)]

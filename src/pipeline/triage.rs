@@ -1,10 +1,9 @@
-//! Choosing a ring for each datagram, from as little of it as will do.
-//!
-//! Shedding must be cheaper than arriving. A new request costs a look at its request line and one scan for
-//! the mark of a token; only what may belong to a call under way is parsed.
+//! Choosing a ring for each datagram, from a glance at it. Only what has room in a ring is ever parsed here,
+//! and what claims to be an emergency REGISTER or comes from the core.
 
+use super::glance::{Glance, is_response};
 use super::keys::Source;
-use super::marks::{self, is_emergency_register, routing_token, via_token};
+use super::marks::{self, is_emergency_register, routing_token};
 use super::meter::{Lane, Meter};
 use super::policy::{Origin, Policy, literal};
 use super::queue::Queue;
@@ -13,7 +12,8 @@ use super::token::{MARK, Purpose, Rank};
 use super::{Arrival, Context, Datagram, Flow, Standing, Token, stun};
 use crate::config::Side;
 use crate::emergency::Caller;
-use crate::sip::{self, Address, Message, Method, Name, Parser, StartLine, Uri, Via};
+use crate::simd;
+use crate::sip::{self, Address, Message, Method, Name, Parser, StartLine, Uri};
 use crate::telemetry::{Class, DropReason};
 use crate::time::Time;
 
@@ -30,6 +30,9 @@ pub struct Verdict {
     pub ticket: Ticket,
 }
 
+/// A ring, a class, who is charged, and the lane that this earns.
+type Place = (Queue, Class, Source, Lane);
+
 pub struct Triage {
     parser: Parser,
     /// Apart, so that ordinary traffic never makes a source's emergency call look loud.
@@ -45,58 +48,92 @@ impl Triage {
         Self { parser: Parser::preallocated(), emergency, ordinary, calls }
     }
 
-    /// Names the sender, and starts to fetch what `judge` will want to know of it.
+    /// Starts to fetch what `judge` will want to know. The misses overlap only if they are this close together.
     #[inline]
-    pub fn prepare(&self, cx: &Context<'_>, flow: Flow) -> Source {
-        let source = cx.shared.keys.source(flow.remote.ip);
-        self.ordinary.prefetch(source.0);
-        cx.shared.flows.prefetch(source.flow(flow));
-        source
-    }
-
-    #[inline]
-    pub fn judge(
-        &mut self,
-        cx: &Context<'_>,
-        datagram: &Datagram<'_>,
-        source: Source,
-    ) -> Result<Verdict, DropReason> {
-        let flow = datagram.flow;
-        let standing = cx.shared.standing(source.flow(flow), cx.now);
-        let registered = standing == Some(Standing::Registered);
-        let arrival = Arrival { at: cx.now, flow, origin: cx.policy.origin(datagram), registered };
-        let claim = Reader { cx, arrival, source }.claim(&mut self.parser, datagram.payload)?;
-        let (queue, class, source, lane) = match claim {
-            Claim::New(Queue::Unknown, class)
-                if standing == Some(Standing::Challenged) && datagram.payload.starts_with(b"REGISTER ") =>
-            {
-                cx.shared.note_answer(source.flow(flow), cx.now);
-                (Queue::Unknown, class, source, Lane::FIRST)
-            }
-            Claim::New(queue, class) => {
-                let meter = if class.is_emergency() { &mut self.emergency } else { &mut self.ordinary };
-                (queue, class, source, Lane::of(meter.charge(source.0, cx.now)))
-            }
-            Claim::Call { rank, call, caller } => self.under_way(rank, call, caller, arrival),
-        };
-        match arrival.origin {
-            Origin::Stray if !class.is_emergency() => Err(DropReason::WrongSide),
-            Origin::Core => {
-                Ok(Verdict { queue, lane: Lane::FIRST, ticket: Ticket { arrival, class, source } })
-            }
-            Origin::Access | Origin::Stray => {
-                Ok(Verdict { queue, lane, ticket: Ticket { arrival, class, source } })
+    pub fn prefetch(&self, cx: &Context<'_>, glances: &[Glance<'_>]) {
+        for glance in glances {
+            self.ordinary.prefetch(glance.source.0);
+            cx.shared.flows.prefetch(glance.flow);
+            if let (Some(call), None) = (glance.call, glance.token) {
+                cx.shared.admitted.prefetch(call);
+                self.calls.prefetch(call);
             }
         }
     }
 
-    fn under_way(
+    #[inline(always)]
+    pub fn judge(
         &mut self,
-        rank: Rank,
+        cx: &Context<'_>,
+        datagram: &Datagram<'_>,
+        glance: &Glance<'_>,
+        has_room: impl Fn(Queue, Lane) -> bool,
+    ) -> Result<Verdict, DropReason> {
+        let standing = cx.shared.standing(glance.flow, cx.now);
+        let registered = standing == Some(Standing::Registered);
+        let arrival =
+            Arrival { at: cx.now, flow: datagram.flow, origin: cx.policy.origin(datagram), registered };
+        let reader = Reader { cx, arrival: &arrival, glance, payload: datagram.payload };
+        let (queue, class, source, lane) =
+            match glance.call.and_then(|call| self.of_call(&reader, call, has_room)) {
+                Some(place) => place,
+                None => {
+                    let (queue, class) = reader.new_request(&mut self.parser)?;
+                    let is_register = matches!(glance.request, Some((Method::Register, _)));
+                    let lane =
+                        if standing == Some(Standing::Challenged) && is_register && queue == Queue::Unknown {
+                            cx.shared.note_answer(glance.flow, cx.now);
+                            Lane::FIRST
+                        } else {
+                            let meter =
+                                if class.is_emergency() { &mut self.emergency } else { &mut self.ordinary };
+                            Lane::of(meter.charge(glance.source.0, cx.now))
+                        };
+                    (queue, class, glance.source, lane)
+                }
+            };
+        let lane = match arrival.origin {
+            Origin::Stray if !class.is_emergency() => return Err(DropReason::WrongSide),
+            Origin::Core => Lane::FIRST,
+            Origin::Access | Origin::Stray => lane,
+        };
+        Ok(Verdict { queue, lane, ticket: Ticket { arrival, class, source } })
+    }
+
+    /// The place of a message that is part of a call that was let in.
+    #[inline(never)]
+    fn of_call(
+        &mut self,
+        reader: &Reader<'_>,
         call: u64,
-        caller: Source,
-        arrival: Arrival,
-    ) -> (Queue, Class, Source, Lane) {
+        has_room: impl Fn(Queue, Lane) -> bool,
+    ) -> Option<Place> {
+        let Reader { cx: Context { shared, .. }, arrival, glance, payload } = *reader;
+        let purpose = if glance.request.is_some() { Purpose::RecordRoute(call) } else { Purpose::Via(call) };
+        if let Some(token) = glance.token.and_then(|text| Token::read(&shared.keys, purpose, text)) {
+            // It is charged to that call's caller, whoever sent it.
+            let place @ (queue, _, _, lane) =
+                self.under_way(token.rank, call, shared.keys.source(token.access.remote.ip), arrival);
+            // The proxy drops a response whose token is not where it belongs, but would route a request afresh.
+            let is_shed = arrival.origin != Origin::Core && !has_room(queue, lane);
+            if glance.request.is_none()
+                || is_shed
+                || self.parser.parse(payload).is_ok_and(|message| is_in_dialog(&message, glance.token))
+            {
+                return Some(place);
+            }
+        }
+        // A CANCEL, an ACK or a careless BYE has no token, but only the two ends know its Call-ID.
+        glance.request.filter(|(method, _)| method.follows_another())?;
+        let rank = shared
+            .ecscf(call)
+            .map(|(_, rank)| rank)
+            .or_else(|| shared.admitted.recall(call).map(|_| Rank::Ordinary))?;
+        Some(self.under_way(rank, call, glance.source, arrival))
+    }
+
+    #[inline]
+    fn under_way(&mut self, rank: Rank, call: u64, caller: Source, arrival: &Arrival) -> Place {
         let floods = arrival.origin != Origin::Core && self.calls.charge(call, arrival.at) > LOUDEST_CALL;
         let (queue, class) = match rank {
             Rank::Emergency if floods => {
@@ -117,149 +154,84 @@ impl Triage {
     }
 }
 
-/// What a message shows itself to be.
-enum Claim {
-    New(Queue, Class),
-    /// Part of a call that was let in. It is charged to that call's caller, whoever sent it.
-    Call {
-        rank: Rank,
-        call: u64,
-        caller: Source,
-    },
+/// Whether a request has a To-tag, and is routed by this token.
+fn is_in_dialog(message: &Message<'_>, token: Option<&[u8]>) -> bool {
+    let StartLine::Request { uri, .. } = message.start_line() else { return false };
+    routing_token(message, uri).map(|(text, _)| text) == token
+        && message.value(Name::To).and_then(Address::parse).is_some_and(|to| to.tag().is_some())
 }
 
+#[derive(Clone, Copy)]
 struct Reader<'a> {
     cx: &'a Context<'a>,
-    arrival: Arrival,
-    source: Source,
+    arrival: &'a Arrival,
+    glance: &'a Glance<'a>,
+    payload: &'a [u8],
 }
 
 impl Reader<'_> {
-    #[inline]
-    fn claim(&self, parser: &mut Parser, payload: &[u8]) -> Result<Claim, DropReason> {
-        let Some((method, target)) = sip::request_target(payload.trim_ascii_start()) else {
-            return self.no_request(parser, payload);
+    /// The ring of what belongs to no call under way.
+    #[inline(always)]
+    fn new_request(&self, parser: &mut Parser) -> Result<(Queue, Class), DropReason> {
+        let Some((method, target)) = self.glance.request else { return self.no_request() };
+        let policy = self.cx.policy;
+        let special = match method {
+            Method::Register => self.emergency_register(parser),
+            _ if policy.config.emergency.plan.may_match(target) => self.emergency(first_word(target)),
+            _ => None,
         };
-        let method = Method::of(method);
-        let from_core = self.arrival.origin == Origin::Core;
-        let worth_parsing = from_core
-            || method.follows_another()
-            || match method {
-                Method::Register => {
-                    self.cx.policy.config.emergency.legacy_identity || marks::mentions_sos(target)
-                }
-                _ => memchr::memchr(MARK, target).is_some(),
-            };
-        let message = if worth_parsing { parser.parse(payload).ok() } else { None };
-        if let Some(claim) = message.as_ref().and_then(|message| self.by_headers(message, method)) {
-            return Ok(claim);
-        }
-        if let Some(claim) = self.by_request_uri(method, target) {
-            return Ok(claim);
-        }
-        Ok(match message {
-            Some(message) if from_core && self.is_priority(&message, None) => {
-                Claim::New(Queue::Priority, Class::Priority)
-            }
-            _ => self.ordinary(),
+        let for_us = || {
+            (method == Method::Options && policy.is_addressed(first_word(target)))
+                .then_some((Queue::Local, Class::Unknown))
+        };
+        let special = special.or_else(for_us);
+        Ok(match self.arrival {
+            Arrival { origin: Origin::Core, .. } => self.of_core(parser, special),
+            Arrival { registered: true, .. } => special.unwrap_or((Queue::Registered, Class::Registered)),
+            Arrival { .. } => special.unwrap_or((Queue::Unknown, Class::Unknown)),
         })
     }
 
     #[inline]
-    fn ordinary(&self) -> Claim {
-        match self.arrival {
-            Arrival { origin: Origin::Core, .. } => Claim::New(Queue::Established, Class::Established),
-            Arrival { registered: true, .. } => Claim::New(Queue::Registered, Class::Registered),
-            Arrival { .. } => Claim::New(Queue::Unknown, Class::Unknown),
-        }
-    }
-
-    fn no_request(&self, parser: &mut Parser, payload: &[u8]) -> Result<Claim, DropReason> {
-        if payload
-            .trim_ascii_start()
-            .first_chunk()
-            .is_some_and(|start: &[u8; 4]| start.eq_ignore_ascii_case(b"SIP/"))
-        {
-            memchr::memchr(MARK, payload).ok_or(DropReason::BadToken)?;
-            let message = parser.parse(payload).map_err(|_| DropReason::Malformed)?;
-            let call = self.call(&message);
-            let via = message.value(Name::Via).and_then(Via::split);
-            let token = via.and_then(|(via, _)| via_token(&self.cx.shared.keys, &via, call));
-            token.map(|token| self.of_token(token, call)).ok_or(DropReason::BadToken)
-        } else if stun::binding_request(payload).is_some() {
-            Ok(Claim::New(Queue::Local, Class::Unknown))
-        } else if payload.len() <= LONGEST_KEEP_ALIVE {
+    fn no_request(&self) -> Result<(Queue, Class), DropReason> {
+        if is_response(self.payload.trim_ascii_start()) {
+            Err(DropReason::BadToken)
+        } else if stun::binding_request(self.payload).is_some() {
+            Ok((Queue::Local, Class::Unknown))
+        } else if self.payload.len() <= LONGEST_KEEP_ALIVE {
             Err(DropReason::KeepAlive)
         } else {
             Err(DropReason::NotSip)
         }
     }
 
-    fn call(&self, message: &Message<'_>) -> u64 {
-        self.cx.shared.keys.digest(message.value(Name::CallId).unwrap_or_default())
-    }
-
-    fn of_token(&self, token: Token, call: u64) -> Claim {
-        Claim::Call { rank: token.rank, call, caller: self.cx.shared.keys.source(token.access.remote.ip) }
-    }
-
-    fn by_headers(&self, message: &Message<'_>, method: Method) -> Option<Claim> {
-        let Context { shared, policy, .. } = self.cx;
-        let StartLine::Request { uri, .. } = message.start_line() else { return None };
-        if method == Method::Register {
-            let class =
-                if self.arrival.origin == Origin::Core { Class::EmergencyKnown } else { Class::EmergencyNew };
-            let urgent = is_emergency_register(message, policy.config.emergency.legacy_identity);
-            return urgent.then_some(Claim::New(Queue::EmergencyRegister, class));
-        }
-        let call = self.call(message);
-        shared.admitted.prefetch(call);
-        shared.emergency_calls.prefetch(call);
-        if let Some((text, _)) = routing_token(message, uri) {
-            let to_tag = || message.value(Name::To).and_then(Address::parse)?.tag();
-            if let Some(token) =
-                Token::read(&shared.keys, Purpose::RecordRoute(call), text).filter(|_| to_tag().is_some())
-            {
-                return Some(self.of_token(token, call));
+    /// A request for a registered phone is no emergency call, whatever number that phone has.
+    fn of_core(&self, parser: &mut Parser, special: Option<(Queue, Class)>) -> (Queue, Class) {
+        let message = parser.parse(self.payload).ok();
+        let path = message.filter(|_| self.glance.token.is_some()).and_then(|message| {
+            let StartLine::Request { uri, .. } = message.start_line() else { return None };
+            Token::read(&self.cx.shared.keys, Purpose::Path, routing_token(&message, uri)?.0)
+        });
+        special.filter(|_| path.is_none()).unwrap_or_else(|| {
+            match message.is_some_and(|message| self.is_priority(&message, path.map(|path| path.access))) {
+                true => (Queue::Priority, Class::Priority),
+                false => (Queue::Established, Class::Established),
             }
-            if self.arrival.origin == Origin::Core
-                && let Some(path) = Token::read(&shared.keys, Purpose::Path, text)
-            {
-                let urgent = self.is_priority(message, Some(path.access));
-                return Some(if urgent {
-                    Claim::New(Queue::Priority, Class::Priority)
-                } else {
-                    self.ordinary()
-                });
-            }
-        }
-        // A CANCEL, an ACK or a careless BYE has no token, but only the two ends know its Call-ID.
-        let rank = || {
-            shared
-                .ecscf(call)
-                .map(|(_, rank)| rank)
-                .or_else(|| shared.admitted.recall(call).map(|_| Rank::Ordinary))
-        };
-        let rank = method.follows_another().then(rank).flatten()?;
-        Some(Claim::Call { rank, call, caller: self.source })
+        })
     }
 
-    #[inline]
-    fn by_request_uri(&self, method: Method, target: &[u8]) -> Option<Claim> {
-        let policy = self.cx.policy;
-        if method != Method::Register
-            && policy.config.emergency.plan.may_match(target)
-            && let Some(claim) = self.emergency(first_word(target))
-        {
-            return Some(claim);
-        }
-        let for_us = method == Method::Options && policy.is_addressed(first_word(target));
-        for_us.then_some(Claim::New(Queue::Local, Class::Unknown))
+    fn emergency_register(&self, parser: &mut Parser) -> Option<(Queue, Class)> {
+        let legacy = self.cx.policy.config.emergency.legacy_identity;
+        let class =
+            if self.arrival.origin == Origin::Core { Class::EmergencyKnown } else { Class::EmergencyNew };
+        let is_one = (legacy || marks::mentions_sos(self.payload))
+            && parser.parse(self.payload).is_ok_and(|message| is_emergency_register(&message, legacy));
+        is_one.then_some((Queue::EmergencyRegister, class))
     }
 
-    fn emergency(&self, uri: &[u8]) -> Option<Claim> {
+    fn emergency(&self, uri: &[u8]) -> Option<(Queue, Class)> {
         let Context { shared, policy, now, .. } = self.cx;
-        let Arrival { flow, origin, registered, .. } = self.arrival;
+        let Arrival { flow, origin, registered, .. } = *self.arrival;
         let detection = policy.config.emergency.plan.classify(uri, self.arrival.caller())?;
         if detection.is_test() && !policy.probes.contains(flow.remote.ip) {
             return None;
@@ -267,11 +239,11 @@ impl Reader<'_> {
         let known = registered
             || origin == Origin::Core
             || policy.emergency_access.contains(flow.remote.ip)
-            || shared.emergency_registered.get(self.source.flow(flow), *now).is_some();
+            || shared.emergency_registered.get(self.glance.flow, *now).is_some();
         Some(if known {
-            Claim::New(Queue::KnownNew, Class::EmergencyKnown)
+            (Queue::KnownNew, Class::EmergencyKnown)
         } else {
-            Claim::New(Queue::EmergencyNew, Class::EmergencyNew)
+            (Queue::EmergencyNew, Class::EmergencyNew)
         })
     }
 
@@ -296,8 +268,7 @@ impl Reader<'_> {
 
 /// The Request-URI at the start of `target`, as the parser will see it.
 fn first_word(target: &[u8]) -> &[u8] {
-    let line = &target[..memchr::memchr2(b'\r', b'\n', target).unwrap_or(target.len())];
-    let uri = &line[..memchr::memchr2(b' ', b'\t', line).unwrap_or(line.len())];
+    let uri = &target[..simd::position(target, *b" \t\r\n").unwrap_or(target.len())];
     uri.strip_suffix(b">").unwrap_or(uri)
 }
 

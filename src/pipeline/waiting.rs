@@ -14,6 +14,9 @@ use crate::telemetry::{Class, Counters, DropReason};
 /// A message that has waited this long has lost its order with others anyway.
 const BEHIND: Duration = Duration::from_millis(20);
 
+/// Over 1,000 emergency requests a second from one source. No phone is behind those, to be told of another way.
+const SURELY_A_FLOOD: Lane = Lane(22);
+
 pub struct Waiting {
     pub store: Store,
     rings: [Ring; Queue::ALL.len()],
@@ -49,7 +52,15 @@ impl Waiting {
         }
     }
 
-    #[inline]
+    #[inline(always)]
+    pub fn has_room(&self, queue: Queue, lane: Lane, datagram: &Datagram<'_>) -> bool {
+        !matches!(
+            self.rings[queue as usize].room(lane, Store::chunks_for(datagram.payload.len())),
+            Room::None
+        )
+    }
+
+    #[inline(always)]
     pub fn admit(&mut self, cx: &Context<'_>, verdict: &Verdict, datagram: &Datagram<'_>) {
         let Verdict { queue, lane, ticket } = verdict;
         let chunks = Store::chunks_for(datagram.payload.len());
@@ -65,7 +76,8 @@ impl Waiting {
                     if cx.shared.tap.is_on() {
                         tap::shed(cx, ticket, datagram.payload);
                     }
-                    if self.shedder.answers(*queue, ticket, datagram.payload, cx.now)
+                    if (*lane < SURELY_A_FLOOD || !ticket.class.is_emergency())
+                        && self.shedder.answers(*queue, ticket, datagram.payload, cx.now)
                         && let Some(lane) = self.place_among_refused(ticket, chunks)
                     {
                         break (Queue::Refused, lane);

@@ -2,6 +2,7 @@
 
 use super::Params;
 use super::text::{is_token, split_quoted, split_while};
+use crate::simd;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Address<'a> {
@@ -21,7 +22,7 @@ impl<'a> Address<'a> {
         };
         let (uri, params) = match rest {
             [b'<', inside @ ..] => {
-                let end = memchr::memchr(b'>', inside)?;
+                let end = simd::position(inside, *b">")?;
                 (inside[..end].trim_ascii(), &inside[end + 1..])
             }
             // Without brackets, the first semicolon ends the URI.

@@ -7,6 +7,7 @@ use super::{Error, Name, Names, StartLine, list, number};
 
 /// Where one header lies, with its folded lines and its line end.
 #[derive(Clone, Copy, Debug)]
+#[repr(align(8))]
 pub(super) struct Field {
     pub name: Name,
     pub start: u16,
@@ -14,13 +15,19 @@ pub(super) struct Field {
     pub end: u16,
 }
 
+const USUAL_HEADERS: usize = 64;
+const MAX_HEADERS: usize = 512;
+const BLANK: Field = Field { name: Name::Other, start: 0, colon: 0, end: 0 };
+
 #[derive(Debug)]
 pub(super) struct Index {
-    pub fields: SmallVec<[Field; 64]>,
+    /// The first `count` of these are the message's.
+    pub room: SmallVec<[Field; USUAL_HEADERS]>,
+    count: usize,
     pub present: Names,
     pub repeated: Names,
-    /// The place in `fields` of the first header of each name that is present.
-    first: [u16; Name::COUNT],
+    /// The first header of each name that is present, and its place.
+    first: [(Field, usize); Name::COUNT],
     /// Where the empty line starts.
     head_end: usize,
     /// Where the body starts, if the empty line is there.
@@ -28,30 +35,42 @@ pub(super) struct Index {
 }
 
 impl Index {
-    pub fn new(fields: SmallVec<[Field; 64]>) -> Self {
-        let none = Names::default();
-        Self { fields, present: none, repeated: none, first: [0; Name::COUNT], head_end: 0, body: None }
+    pub fn new() -> Self {
+        let (room, none) = (SmallVec::from_buf([BLANK; _]), Names::default());
+        Self {
+            room,
+            count: 0,
+            present: none,
+            repeated: none,
+            first: [(BLANK, 0); _],
+            head_end: 0,
+            body: None,
+        }
     }
 
-    #[inline]
-    pub fn clear(&mut self) {
-        self.fields.clear();
-        (self.present, self.repeated) = Default::default();
+    /// Makes room for the most headers that a message may have. Says whether that is more than there was.
+    pub fn grow(&mut self) -> bool {
+        let grows = self.room.len() < MAX_HEADERS;
+        self.room.resize(MAX_HEADERS, BLANK);
+        grows
     }
 
     #[inline(always)]
-    pub fn push(&mut self, field: Field) {
-        if self.present.has(field.name) {
-            self.repeated = self.repeated.with(field.name);
-        } else {
-            self.present = self.present.with(field.name);
-            self.first[field.name as usize] = self.fields.len() as u16;
+    pub fn finish(&mut self, count: usize, head_end: usize, body: Option<usize>) {
+        let (mut present, mut repeated) = (Names::default(), Names::default());
+        // Backwards, so that the first of a name is the last to be noted.
+        for (place, field) in self.room[..count].iter().enumerate().rev() {
+            repeated = repeated.and(present.only(field.name));
+            present = present.with(field.name);
+            self.first[field.name as usize] = (*field, place);
         }
-        self.fields.push(field);
+        (self.count, self.present, self.repeated, self.head_end, self.body) =
+            (count, present, repeated, head_end, body);
     }
 
-    pub fn end(&mut self, head_end: usize, body: Option<usize>) {
-        (self.head_end, self.body) = (head_end, body);
+    #[inline]
+    fn fields(&self) -> &[Field] {
+        &self.room[..self.count]
     }
 }
 
@@ -75,7 +94,7 @@ impl<'a> Message<'a> {
     #[inline]
     pub fn headers(&self) -> impl Iterator<Item = Header<'a>> + use<'a> {
         let bytes = self.bytes;
-        self.index.fields.iter().map(move |&field| Header { bytes, field })
+        self.index.fields().iter().map(move |&field| Header { bytes, field })
     }
 
     /// The value of the first header called `name`, in any case, long or compact.
@@ -105,7 +124,7 @@ impl<'a> Message<'a> {
 
     /// All header lines.
     pub(crate) fn head(&self) -> &'a [u8] {
-        let start = self.index.fields.first().map_or(self.index.head_end, |field| field.start.into());
+        let start = self.index.fields().first().map_or(self.index.head_end, |field| field.start.into());
         &self.bytes[start..self.index.head_end]
     }
 
@@ -116,11 +135,10 @@ impl<'a> Message<'a> {
 
     #[inline]
     pub(crate) fn first(&self, name: Name) -> Option<Header<'a>> {
-        let field = || self.index.fields[usize::from(self.index.first[name as usize])];
-        self.has(name).then(|| Header { bytes: self.bytes, field: field() })
+        self.has(name).then(|| Header { bytes: self.bytes, field: self.index.first[name as usize].0 })
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn value(&self, name: Name) -> Option<&'a [u8]> {
         self.first(name).map(Header::value)
     }
@@ -128,11 +146,11 @@ impl<'a> Message<'a> {
     /// Every header called `name`.
     #[inline]
     pub(crate) fn all(&self, name: Name) -> impl Iterator<Item = Header<'a>> + use<'a> {
-        let (bytes, first) = (self.bytes, usize::from(self.index.first[name as usize]));
+        let (bytes, first) = (self.bytes, self.index.first[name as usize].1);
         let fields = match (self.has(name), self.index.repeated.has(name)) {
             (false, _) => &[],
-            (true, false) => &self.index.fields[first..=first],
-            (true, true) => &self.index.fields[first..],
+            (true, false) => &self.index.fields()[first..=first],
+            (true, true) => &self.index.fields()[first..],
         };
         fields.iter().filter(move |field| field.name == name).map(move |&field| Header { bytes, field })
     }
@@ -161,12 +179,13 @@ impl<'a> Header<'a> {
     /// The value without the white space around it. Folds inside it stay.
     #[inline]
     pub fn value(self) -> &'a [u8] {
-        let value = match &self.bytes[self.field.colon.into()..self.field.end.into()] {
-            [b':', b' ', value @ .., b'\r', b'\n'] | [b':', value @ ..] | value => value,
-        };
-        match value {
-            [b'!'..=u8::MAX, .., b'!'..=u8::MAX] => value,
-            _ => value.trim_ascii(),
+        match &self.bytes[self.field.colon.into()..self.field.end.into()] {
+            [b':', b' ', value @ .., b'\r', b'\n']
+                if matches!(value, [b'!'..=u8::MAX, .., b'!'..=u8::MAX]) =>
+            {
+                value
+            }
+            [b':', value @ ..] | value => value.trim_ascii(),
         }
     }
 

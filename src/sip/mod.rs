@@ -19,6 +19,7 @@
 //! about all that a proxy relies on.
 
 mod address;
+mod call_id;
 mod error;
 mod message;
 mod name;
@@ -36,6 +37,7 @@ pub use parser::Parser;
 pub use start::StartLine;
 
 pub(crate) use address::Address;
+pub(crate) use call_id::call_id;
 pub(crate) use name::{Name, Names};
 pub(crate) use splice::{Splice, Write, hex};
 pub(crate) use start::{Method, request_target};

@@ -160,6 +160,11 @@ impl Names {
         Self(self.0 | others.0)
     }
 
+    #[must_use]
+    pub const fn only(self, name: Name) -> Self {
+        Self(self.0 & 1 << name as u32)
+    }
+
     pub const fn has(self, name: Name) -> bool {
         self.0 >> name as u32 & 1 != 0
     }

@@ -1,13 +1,9 @@
 //! Splitting a message into lines.
 
-use smallvec::SmallVec;
-
 use super::message::{Field, Index};
 use super::text::is_token;
 use super::{Error, Message, Name, StartLine};
 use crate::simd::{self, Kernel, Vectors};
-
-const MAX_HEADERS: usize = 512;
 
 /// Holds the places of one message's headers. Keep one and use it again.
 #[derive(Debug)]
@@ -24,12 +20,14 @@ impl Default for Parser {
 impl Parser {
     /// A parser that has allocated nothing.
     pub fn new() -> Self {
-        Self { index: Index::new(SmallVec::new()) }
+        Self { index: Index::new() }
     }
 
     /// A parser that will never allocate again, whatever it is given.
     pub(crate) fn preallocated() -> Self {
-        Self { index: Index::new(SmallVec::with_capacity(MAX_HEADERS)) }
+        let mut parser = Self::new();
+        parser.index.grow();
+        parser
     }
 
     /// Splits one message, as a datagram holds it. Empty lines before it are skipped (RFC 3261 §7.5).
@@ -39,8 +37,12 @@ impl Parser {
         if bytes.len() > usize::from(u16::MAX) {
             return Err(Error::TooLarge);
         }
-        self.index.clear();
-        let first_line = simd::dispatch(Split { bytes, index: &mut self.index })?;
+        let first_line = loop {
+            match simd::dispatch(Split { bytes, index: &mut self.index }) {
+                Err(Error::TooLarge) if self.index.grow() => {}
+                outcome => break outcome?,
+            }
+        };
         let (start, fault) = StartLine::parse(&bytes[..first_line])?;
         Ok(Message { bytes, start, start_fault: fault, index: &self.index })
     }
@@ -58,13 +60,10 @@ impl Kernel for Split<'_> {
     #[inline(always)]
     fn run(self, vectors: impl Vectors) -> Self::Output {
         let Self { bytes, index } = self;
-        let mut lines = Lines { bytes, vectors, block: 0, breaks: breaks(bytes, vectors) };
-        let (first_line, bare_cr) = lines.next_end();
-        if bare_cr {
-            return Err(Error::StartLine);
-        }
-        let mut start = first_line;
-        loop {
+        let mut lines = Lines::new(bytes, vectors);
+        let first_line = lines.next_end();
+        let (fields, mut count, mut start) = (&mut index.room[..], 0, first_line);
+        let body = loop {
             let rest = &bytes[start..];
             let plain = match rest.first_chunk() {
                 Some(window) => Name::starting(window, vectors),
@@ -72,31 +71,42 @@ impl Kernel for Split<'_> {
             };
             let (name, colon) = match (plain, rest) {
                 (Some(plain), _) => plain,
-                (None, [b'\r', b'\n', ..]) => break index.end(start, Some(start + 2)),
-                (None, [b'\n', ..]) => break index.end(start, Some(start + 1)),
-                (None, []) => break index.end(start, None),
+                (None, [b'\r', b'\n', ..]) => break Some(start + 2),
+                (None, [b'\n', ..]) => break Some(start + 1),
+                (None, []) => break None,
+                // A line that starts with white space continues the header (RFC 3261 §7.3.1).
+                (None, [b' ' | b'\t', ..]) if count > 0 => {
+                    start = lines.next_end();
+                    fields[count - 1].end = start as u16;
+                    continue;
+                }
                 (None, _) => unusual_name(rest),
             };
-            let (mut end, mut bare_cr) = lines.next_end();
-            // A line that starts with white space continues the header (RFC 3261 §7.3.1).
-            while let Some(b' ' | b'\t') = bytes.get(end) {
-                let (folded_end, folded_cr) = lines.next_end();
-                (end, bare_cr) = (folded_end, bare_cr | folded_cr);
-            }
-            if index.fields.len() == MAX_HEADERS {
-                return Err(Error::TooLarge);
-            }
-            // The next hop might take a bare CR for a line end, and see a header that we did not.
-            let name = if bare_cr { Name::Broken } else { name };
-            index.push(Field { name, start: start as u16, colon: (start + colon) as u16, end: end as u16 });
-            start = end;
+            let end = lines.next_end();
+            *fields.get_mut(count).ok_or(Error::TooLarge)? =
+                Field { name, start: start as u16, colon: (start + colon) as u16, end: end as u16 };
+            (count, start) = (count + 1, end);
+        };
+        if lines.saw_bare_cr() {
+            break_at_bare_crs(bytes, first_line, &mut fields[..count])?;
         }
+        index.finish(count, start, body);
         Ok(first_line)
     }
 }
 
+/// The next hop might take a bare CR for a line end, and see a header that we did not.
+#[cold]
+fn break_at_bare_crs(bytes: &[u8], first_line: usize, fields: &mut [Field]) -> Result<(), Error> {
+    let has_one = |line: &[u8]| memchr::memchr_iter(b'\r', line).any(|at| line.get(at + 1) != Some(&b'\n'));
+    for field in fields.iter_mut().filter(|field| has_one(&bytes[field.start.into()..field.end.into()])) {
+        field.name = Name::Broken;
+    }
+    if has_one(&bytes[..first_line]) { Err(Error::StartLine) } else { Ok(()) }
+}
+
 /// Reads a name that is compact, long, near the end, has rare characters, or has space before its colon.
-fn unusual_name(line: &[u8]) -> (Name, usize) {
+pub(super) fn unusual_name(line: &[u8]) -> (Name, usize) {
     let len = line.iter().take_while(|byte| is_token(**byte)).count();
     let colon = len + line[len..].iter().take_while(|byte| matches!(byte, b' ' | b'\t')).count();
     if len > 0 && line.get(colon) == Some(&b':') {
@@ -113,45 +123,62 @@ struct Lines<'a, V> {
     bytes: &'a [u8],
     vectors: V,
     block: usize,
-    /// What `breaks` found in the block and `next_end` has not yet passed.
-    breaks: u64,
+    /// The block's line feeds that `next_end` has not yet passed.
+    feeds: u64,
+    /// 1 if the block ends with a CR.
+    open_cr: u64,
+    bare_crs: u64,
 }
 
-impl<V: Vectors> Lines<'_, V> {
-    /// The place after the next LF, or the end; and whether a bare CR came before it.
+impl<'a, V: Vectors> Lines<'a, V> {
     #[inline(always)]
-    fn next_end(&mut self) -> (usize, bool) {
-        let mut bare_cr = false;
-        loop {
-            while self.breaks == 0 {
-                if self.block + BLOCK >= self.bytes.len() {
-                    return (self.bytes.len(), bare_cr);
-                }
-                self.block += BLOCK;
-                self.breaks = breaks(&self.bytes[self.block..], self.vectors);
-            }
-            let at = self.block + self.breaks.trailing_zeros() as usize;
-            self.breaks &= self.breaks - 1;
-            if self.bytes[at] == b'\n' {
-                return (at + 1, bare_cr);
-            }
-            bare_cr |= self.bytes.get(at + 1) != Some(&b'\n');
-        }
+    fn new(bytes: &'a [u8], vectors: V) -> Self {
+        let mut lines = Self { bytes, vectors, block: 0, feeds: 0, open_cr: 0, bare_crs: 0 };
+        lines.scan();
+        lines
     }
-}
 
-/// Marks, in the first block of `bytes`, each LF and each CR that no LF of that block follows.
-#[inline(always)]
-fn breaks(bytes: &[u8], vectors: impl Vectors) -> u64 {
-    let mut padded = [0; BLOCK];
-    let block = bytes.first_chunk().unwrap_or_else(|| {
-        padded[..bytes.len()].copy_from_slice(bytes);
-        &padded
-    });
-    let (halves, _) = block.as_chunks();
-    let lf = u64::from(vectors.equal(&halves[0], b'\n')) | u64::from(vectors.equal(&halves[1], b'\n')) << 32;
-    let cr = u64::from(vectors.equal(&halves[0], b'\r')) | u64::from(vectors.equal(&halves[1], b'\r')) << 32;
-    lf | cr & !(lf >> 1)
+    /// The place after the next LF, or the end.
+    #[inline(always)]
+    fn next_end(&mut self) -> usize {
+        while self.feeds == 0 {
+            if self.block + BLOCK >= self.bytes.len() {
+                return self.bytes.len();
+            }
+            self.block += BLOCK;
+            self.scan();
+        }
+        let at = self.block + self.feeds.trailing_zeros() as usize;
+        self.feeds &= self.feeds - 1;
+        at + 1
+    }
+
+    /// Whether the blocks so far may have a CR that no LF follows.
+    #[inline(always)]
+    fn saw_bare_cr(&self) -> bool {
+        self.bare_crs | self.open_cr != 0
+    }
+
+    #[inline(always)]
+    fn scan(&mut self) {
+        let rest = &self.bytes[self.block..];
+        let mut padded;
+        let block: &[u8; BLOCK] = match rest.first_chunk() {
+            Some(block) => block,
+            None => {
+                padded = [0; BLOCK];
+                padded[..rest.len()].copy_from_slice(rest);
+                &padded
+            }
+        };
+        let (vectors, (halves, _)) = (self.vectors, block.as_chunks());
+        let cr =
+            u64::from(vectors.equal(&halves[0], b'\r')) | u64::from(vectors.equal(&halves[1], b'\r')) << 32;
+        self.feeds =
+            u64::from(vectors.equal(&halves[0], b'\n')) | u64::from(vectors.equal(&halves[1], b'\n')) << 32;
+        self.bare_crs |= (cr << 1 | self.open_cr) & !self.feeds;
+        self.open_cr = cr >> 63;
+    }
 }
 
 #[cfg(test)]

@@ -7,19 +7,19 @@ use std::net::IpAddr;
 pub trait Write {
     fn put(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self;
 
+    /// The first `len` of `bytes`. A copy of fixed size needs no call.
+    fn put_start<const N: usize>(&mut self, bytes: [u8; N], len: usize) -> &mut Self;
+
+    #[inline]
     fn number(&mut self, mut value: u64) -> &mut Self {
-        let mut digits = [0; 20];
-        let mut at = digits.len();
-        loop {
-            at -= 1;
-            digits[at] = b'0' + (value % 10) as u8;
-            value /= 10;
-            if value == 0 {
-                return self.put(&digits[at..]);
-            }
+        let (mut digits, len) = ([0; 20], value.checked_ilog10().unwrap_or(0) as usize + 1);
+        for digit in digits[..len].iter_mut().rev() {
+            (*digit, value) = (b'0' + (value % 10) as u8, value / 10);
         }
+        self.put_start(digits, len)
     }
 
+    #[inline]
     fn hex(&mut self, value: u64) -> &mut Self {
         self.put(hex(value))
     }
@@ -34,7 +34,7 @@ pub trait Write {
                 write!(rest, "{ip}").map_or(0, |()| 48 - rest.len())
             }
         };
-        self.put(&text[..len])
+        self.put_start(text, len)
     }
 
     fn host_port(&mut self, ip: IpAddr, port: u16) -> &mut Self {
@@ -47,8 +47,16 @@ pub trait Write {
 
 #[inline]
 pub fn hex(value: u64) -> [u8; 16] {
-    let digit = |half: u8| if half < 10 { b'0' + half } else { b'a' - 10 + half };
-    zerocopy::transmute!(value.to_be_bytes().map(|byte| [digit(byte >> 4), digit(byte & 15)]))
+    const ONES: u64 = u64::MAX / 255;
+    // Gives each four bits a byte of their own, and makes digits of all eight at once.
+    let digits = |half: u64| {
+        let spread = (half | half << 16) & 0x0000_ffff_0000_ffff;
+        let spread = (spread | spread << 8) & 0x00ff_00ff_00ff_00ff;
+        let spread = (spread | spread << 4) & (15 * ONES);
+        let letters = (spread + 6 * ONES) >> 4 & ONES;
+        (spread + u64::from(b'0') * ONES + u64::from(b'a' - b'0' - 10) * letters).to_be_bytes()
+    };
+    zerocopy::transmute!([digits(value >> 32), digits(value & 0xffff_ffff)])
 }
 
 /// Writes each octet and a dot, several times faster than `Display`.
@@ -63,9 +71,16 @@ fn dotted(octets: [u8; 4], text: &mut [u8; 48]) -> usize {
 }
 
 impl Write for Vec<u8> {
-    #[inline]
+    #[inline(always)]
     fn put(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
         self.extend_from_slice(bytes.as_ref());
+        self
+    }
+
+    #[inline(always)]
+    fn put_start<const N: usize>(&mut self, bytes: [u8; N], len: usize) -> &mut Self {
+        let end = self.len() + len;
+        self.put(bytes).truncate(end);
         self
     }
 }
@@ -121,6 +136,13 @@ mod tests {
     }
 
     proptest! {
+        #[test]
+        fn numbers_read_as_the_standard_library_writes_them(value: u64, shift in 0..64) {
+            let (value, mut out) = (value >> shift, Vec::new());
+            out.number(value).hex(value);
+            prop_assert_eq!(out, format!("{value}{value:016x}").into_bytes());
+        }
+
         #[test]
         fn addresses_read_as_the_standard_library_writes_them(ip: IpAddr, port: u16) {
             let expected = std::net::SocketAddr::new(ip, port).to_string();

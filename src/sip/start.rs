@@ -2,6 +2,7 @@
 
 use super::text::{is_token, split_while};
 use super::{Error, number};
+use crate::simd;
 
 const VERSION: &[u8] = b"SIP/2.0";
 
@@ -33,7 +34,7 @@ impl<'a> StartLine<'a> {
         let Some((method, target)) = request_target(line) else {
             return Self::status(line).map(|status| (status, None)).ok_or(Error::StartLine);
         };
-        let end = memchr::memchr2(b' ', b'\t', target).unwrap_or(target.len());
+        let end = simd::position(target, *b" \t").unwrap_or(target.len());
         let (uri, version) = target.split_at(end);
         let single_space = line[method.len()] == b' ' && line.len() == method.len() + 1 + target.len();
         let fault = match version {
@@ -58,11 +59,12 @@ impl<'a> StartLine<'a> {
 }
 
 /// The method of a request, and the bytes from the start of its Request-URI on.
-#[inline]
+#[inline(always)]
 pub fn request_target(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
     const LONGEST_METHOD: usize = 64;
     let len = match bytes {
         [b'I', b'N', b'V', b'I', b'T', b'E', b' ', ..] => 6,
+        [b'R', b'E', b'G', b'I', b'S', b'T', b'E', b'R', b' ', ..] => 8,
         _ => bytes.iter().take(LONGEST_METHOD).take_while(|byte| is_token(**byte)).count(),
     };
     let (method, rest) = bytes.split_at(len);
@@ -92,7 +94,7 @@ pub enum Method {
 }
 
 impl Method {
-    #[inline]
+    #[inline(always)]
     pub fn of(name: &[u8]) -> Self {
         match name {
             b"INVITE" => Self::Invite,

@@ -1,5 +1,7 @@
 //! The pieces of grammar that all headers share (RFC 3261 §25.1).
 
+use crate::simd;
+
 /// A table of the letters, the digits and `others`.
 pub const fn alphanumeric_and(others: &[u8]) -> [bool; 256] {
     let mut table = [false; 256];
@@ -25,21 +27,32 @@ pub fn split_while(text: &[u8], holds: impl Fn(u8) -> bool) -> (&[u8], &[u8]) {
     text.split_at(text.iter().position(|byte| !holds(*byte)).unwrap_or(text.len()))
 }
 
+/// Like `split_while`, and faster on long runs, for a class that has all letters, digits, hyphens and dots.
+#[inline(always)]
+pub fn split_run(text: &[u8], holds: impl Fn(u8) -> bool) -> (&[u8], &[u8]) {
+    let plain = simd::host_like(text);
+    text.split_at(plain + split_while(&text[plain..], holds).0.len())
+}
+
 /// What follows `separator`, which may have white space on both sides.
 #[inline]
 pub fn after(separator: u8, text: &[u8]) -> Option<&[u8]> {
-    text.trim_ascii_start().strip_prefix(&[separator]).map(<[u8]>::trim_ascii_start)
+    match text {
+        [first, rest @ ..] if *first == separator && matches!(rest, [b'!'..=u8::MAX, ..]) => Some(rest),
+        _ => text.trim_ascii_start().strip_prefix(&[separator]).map(<[u8]>::trim_ascii_start),
+    }
 }
 
 /// Splits after the quoted string that `text` starts with, if it is closed.
+#[inline]
 pub fn split_quoted(text: &[u8]) -> Option<(&[u8], &[u8])> {
     let mut at = 1;
     loop {
-        match text.get(at)? {
-            b'"' => return Some(text.split_at(at + 1)),
-            b'\\' => at += 2,
-            _ => at += 1,
+        at += simd::position(text.get(at..)?, *b"\"\\")?;
+        if text[at] == b'"' {
+            return Some(text.split_at(at + 1));
         }
+        at += 2;
     }
 }
 
@@ -56,7 +69,7 @@ pub fn list(value: &[u8]) -> impl Iterator<Item = &[u8]> {
     let mut rest = Some(value);
     std::iter::from_fn(move || {
         let text = rest?;
-        let end = memchr::memchr(b',', text).and_then(|_| separating_comma(text));
+        let end = simd::position(text, *b",").and_then(|_| separating_comma(text));
         rest = end.map(|comma| &text[comma + 1..]);
         Some(text[..end.unwrap_or(text.len())].trim_ascii())
     })
@@ -87,7 +100,7 @@ pub struct Param<'a> {
 impl Param<'_> {
     #[inline]
     pub fn is(&self, name: &str) -> bool {
-        self.name.eq_ignore_ascii_case(name.as_bytes())
+        self.name == name.as_bytes() || self.name.eq_ignore_ascii_case(name.as_bytes())
     }
 }
 
@@ -114,16 +127,16 @@ impl<'a> Params<'a> {
 impl<'a> Iterator for Params<'a> {
     type Item = Param<'a>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Param<'a>> {
         // Wider than the grammar: phones put addresses, URNs and base64 here without quotes.
         static PLAIN: [bool; 256] = alphanumeric_and(b"-.!%*_+`'~[]/:&$=@()?#<>{}|^\\");
-        let (name, rest) = split_while(after(b';', self.0)?, is_token);
+        let (name, rest) = split_run(after(b';', self.0)?, is_token);
         let (value, rest) = match after(b'=', rest) {
             _ if name.is_empty() => return None,
             None => (&rest[..0], rest),
             Some(quoted @ [b'"', ..]) => split_quoted(quoted)?,
-            Some(plain) => split_while(plain, |byte| PLAIN[usize::from(byte)]),
+            Some(plain) => split_run(plain, |byte| PLAIN[usize::from(byte)]),
         };
         let whole = &self.0[..self.0.len() - rest.len()];
         self.0 = rest;

@@ -2,8 +2,9 @@
 
 use std::net::IpAddr;
 
-use super::text::{after, alphanumeric_and, split_while};
+use super::text::{after, alphanumeric_and, split_run, split_while};
 use super::{Params, number};
+use crate::simd;
 
 /// A `sip:` or `sips:` URI.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,19 +21,22 @@ impl<'a> Uri<'a> {
     /// Splits any absolute URI at the colon after its scheme.
     #[inline]
     pub fn scheme(text: &[u8]) -> Option<(&[u8], &[u8])> {
+        if let Some(rest) = text.strip_prefix(b"sip:") {
+            return Some((b"sip", rest));
+        }
         let (scheme, rest) = split_while(text, |byte| byte.is_ascii_alphanumeric() || b"+-.".contains(&byte));
         Some((scheme, rest.strip_prefix(b":")?)).filter(|_| !scheme.is_empty())
     }
 
     #[inline]
     pub fn is_sip(scheme: &[u8]) -> bool {
-        scheme.eq_ignore_ascii_case(b"sip") || scheme.eq_ignore_ascii_case(b"sips")
+        scheme == b"sip" || scheme.eq_ignore_ascii_case(b"sip") || scheme.eq_ignore_ascii_case(b"sips")
     }
 
     #[inline]
     pub fn parse(text: &'a [u8]) -> Option<Self> {
         let (_, rest) = Self::scheme(text).filter(|(scheme, _)| Self::is_sip(scheme))?;
-        let (user, rest) = match memchr::memchr(b'@', rest) {
+        let (user, rest) = match simd::position(rest, *b"@") {
             Some(at) => (&rest[..at], &rest[at + 1..]),
             None => (&rest[..0], rest),
         };
@@ -51,7 +55,7 @@ pub struct Host<'a> {
 }
 
 impl<'a> Host<'a> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn split(text: &'a [u8]) -> Option<(Self, &'a [u8])> {
         static NAME: [bool; 256] = alphanumeric_and(b"-._");
         let (name, rest) = match text {
@@ -60,7 +64,7 @@ impl<'a> Host<'a> {
                     split_while(inside, |byte| byte.is_ascii_hexdigit() || b":.".contains(&byte));
                 (name, rest.strip_prefix(b"]")?)
             }
-            _ => split_while(text, |byte| NAME[usize::from(byte)]),
+            _ => split_run(text, |byte| NAME[usize::from(byte)]),
         };
         let (port, rest) = match after(b':', rest).map(|port| split_while(port, |byte| byte.is_ascii_digit()))
         {

@@ -80,10 +80,11 @@ impl Receiver {
         let mut room = &mut self.joined[..];
         let mut datagrams = [Datagram::default(); BURST];
         let mut count = 0;
-        for frame in frames {
+        let mut rest = frames;
+        while let Some(frame) = rest.split_off_first() {
             let slot = &mut datagrams[count];
             let filled = sorter.plain(nic, frame).map(|datagram| *slot = datagram).is_some();
-            count += usize::from(filled || sorter.unusual(now, nic, frame, &mut room, slot));
+            count += usize::from(filled || sorter.unusual(now, nic, frame, &mut rest, &mut room, slot));
         }
         if sorter.detours.in_use() {
             let at_home = datagrams[..count].iter().filter(|datagram| !datagram.foreign_vlan);
@@ -110,18 +111,55 @@ impl Sorter {
         self.datagram(listener, &packet, frame.checksum_good).ok()
     }
 
-    /// Deals with any other frame, and says whether that has put a datagram into `slot`.
+    /// Deals with any other frame, and perhaps the next. Says whether that has put a datagram into `slot`.
     #[inline(never)]
     fn unusual<'a>(
         &mut self,
         now: Time,
         nic: usize,
         frame: &Frame<'a>,
+        rest: &mut &[Frame<'_>],
         room: &mut &'a mut [u8],
         slot: &mut Datagram<'a>,
     ) -> bool {
-        let sorted = self.sort(now, nic, frame, room).inspect_err(|&reason| self.counters.count_drop(reason));
+        let sorted = match rest.first().and_then(|next| self.pair(nic, frame, next, room)) {
+            Some(joined) => {
+                rest.split_off_first();
+                joined.map(Some)
+            }
+            None => self.sort(now, nic, frame, room),
+        };
+        let sorted = sorted.inspect_err(|&reason| self.counters.count_drop(reason));
         sorted.ok().flatten().map(|datagram| *slot = datagram).is_some()
+    }
+
+    /// Joins a datagram whose two fragments came one after the other, as most do. They need no table.
+    #[inline(always)]
+    fn pair<'a>(
+        &self,
+        nic: usize,
+        frame: &Frame<'_>,
+        next: &Frame<'_>,
+        room: &mut &'a mut [u8],
+    ) -> Option<Result<Datagram<'a>, DropReason>> {
+        let (link, next_link) =
+            (ethernet::Frame::parse(frame.bytes).ok()?, ethernet::Frame::parse(next.bytes).ok()?);
+        let first = ip::Packet::parse(&link).ok().filter(|first| first.header.protocol == ip::UDP)?;
+        let (part, last) = (first.header.part, ip::Packet::parse(&next_link).ok()?);
+        let (cut, len) = (first.payload.len(), first.payload.len() + last.payload.len());
+        let wanted =
+            ip::Header { part: ip::Part { offset: cut as u16, more: false, ..part }, ..first.header };
+        let fits = part.offset == 0 && part.more && (1..len).contains(&cut) && len <= reassembly::MAX_LEN;
+        if !fits || last.header != wanted || link.header.vlan != next_link.header.vlan {
+            return None;
+        }
+        let listener = self.listener(nic, link.header.vlan, first.header.destination)?;
+        let whole = room.split_off_mut(..len)?;
+        whole[..cut].copy_from_slice(first.payload);
+        whole[cut..].copy_from_slice(last.payload);
+        self.counters.fragments_joined.add(2);
+        self.counters.reassembled.add(1);
+        Some(self.datagram(listener, &ip::Packet { payload: whole, ..first }, false))
     }
 
     fn sort<'a>(&mut self, now: Time, nic: usize, frame: &Frame<'a>, room: &mut &'a mut [u8]) -> Sorted<'a> {

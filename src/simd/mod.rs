@@ -1,12 +1,19 @@
 //! Vector kernels, chosen at run time so that one binary runs everywhere.
 #![allow(unsafe_code)]
 
+mod search;
+
+pub use search::{Pattern, find_map, host_like, position};
+
 /// The bytes that one vector holds.
 pub type Window = [u8; 32];
 
 /// Questions about each byte of a window. Bit `n` of an answer stands for byte `n`.
 pub trait Vectors: Copy {
     fn equal(self, window: &Window, byte: u8) -> u32;
+
+    /// Where the bits of `mask` are as in `value`.
+    fn like(self, window: &Window, mask: u8, value: u8) -> u32;
 
     /// Letters, digits and hyphens.
     fn word_like(self, window: &Window) -> u32;
@@ -25,7 +32,10 @@ pub trait Kernel {
 #[inline]
 pub fn dispatch<K: Kernel>(kernel: K) -> K::Output {
     #[cfg(target_arch = "x86_64")]
-    if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("bmi2") {
+    if is_x86_feature_detected!("avx2")
+        && is_x86_feature_detected!("bmi1")
+        && is_x86_feature_detected!("bmi2")
+    {
         // SAFETY: this processor has the instructions that `avx2::run` is compiled for.
         return unsafe { avx2::run(kernel) };
     }
@@ -44,6 +54,10 @@ impl Portable {
 impl Vectors for Portable {
     fn equal(self, window: &Window, byte: u8) -> u32 {
         Self::mask(|at| window[at] == byte)
+    }
+
+    fn like(self, window: &Window, mask: u8, value: u8) -> u32 {
+        Self::mask(|at| window[at] & mask == value)
     }
 
     fn word_like(self, window: &Window) -> u32 {
@@ -65,7 +79,7 @@ mod avx2 {
     #[derive(Clone, Copy)]
     struct Avx2;
 
-    #[target_feature(enable = "avx2,bmi2")]
+    #[target_feature(enable = "avx2,bmi1,bmi2")]
     pub fn run<K: Kernel>(kernel: K) -> K::Output {
         kernel.run(Avx2)
     }
@@ -80,6 +94,15 @@ mod avx2 {
         fn equal(self, window: &Window, byte: u8) -> u32 {
             // SAFETY: `self` proves AVX2, and these instructions touch no memory.
             unsafe { _mm256_movemask_epi8(_mm256_cmpeq_epi8(load(window), load(&[byte; 32]))) as u32 }
+        }
+
+        #[inline(always)]
+        fn like(self, window: &Window, mask: u8, value: u8) -> u32 {
+            // SAFETY: as in `equal`.
+            self.equal(
+                &zerocopy::transmute!(unsafe { _mm256_and_si256(load(window), load(&[mask; 32])) }),
+                value,
+            )
         }
 
         #[inline(always)]
@@ -119,10 +142,13 @@ pub fn sum_words(bytes: &[u8]) -> u64 {
 
         #[inline(always)]
         fn run(self, _: impl Vectors) -> u64 {
-            let (words, rest) = self.0.as_chunks::<4>();
-            let last = rest.iter().rev().fold(0, |word, &byte| word << 8 | u32::from(byte));
-            words.iter().map(|word| u64::from(u32::from_ne_bytes(*word))).sum::<u64>()
-                + u64::from(last.to_le())
+            let halves = |pair: u64| (pair >> 32) + (pair & 0xffff_ffff);
+            let (pairs, rest) = self.0.as_chunks::<8>();
+            let last = match self.0.last_chunk() {
+                Some(end) => u64::from_le_bytes(*end).checked_shr(64 - 8 * rest.len() as u32).unwrap_or(0),
+                None => rest.iter().rev().fold(0, |pair, &byte| pair << 8 | u64::from(byte)),
+            };
+            pairs.iter().map(|pair| halves(u64::from_ne_bytes(*pair))).sum::<u64>() + halves(last.to_le())
         }
     }
 
@@ -169,12 +195,13 @@ mod tests {
     struct Ask<'a>(&'a Window, &'a Window);
 
     impl Kernel for Ask<'_> {
-        type Output = [u32; 3];
+        type Output = [u32; 4];
 
         #[inline(always)]
-        fn run(self, vectors: impl Vectors) -> [u32; 3] {
+        fn run(self, vectors: impl Vectors) -> [u32; 4] {
             [
                 vectors.equal(self.0, self.0[7]),
+                vectors.like(self.0, 0x55, self.0[7] & 0x55),
                 vectors.word_like(self.0),
                 vectors.spelled_like(self.0, self.1),
             ]
