@@ -16,8 +16,9 @@ pub fn under_each_mix(lab: &Lab, table: &mut Table) -> Result {
     for mix in MIXES {
         // Valid ordinary INVITEs take one turn in twenty, which is still more than the core may have.
         let mixes = format!("{mix},").repeat(19) + "invite";
-        let step =
-            tester::run(lab, &format!("{HOPS} {ON_TAP} {PROBES} --mix {mixes} --rate 300k --duration 4s"))?;
+        let sources = if mix == "emergency" { 256 } else { 10_000 };
+        let flood = format!("--mix {mixes} --sources {sources} --rate 300k --duration 4s");
+        let step = tester::run(lab, &format!("{HOPS} {ON_TAP} {PROBES} {flood}"))?;
         let mut note = |what, value, mark| table.note(&format!("{mix} flood: {what}"), value, mark);
         note("packets a second", step.get("/offered_rate"), Mark::Within { percent: 2.0, of: 300e3 });
         note("% of emergency INVITEs", step.percent("emergency_invites", "first_try"), Mark::AtLeast(99.9));

@@ -37,6 +37,9 @@ pub const REGISTERED: &[Service] = services! {
 };
 
 pub(super) fn classify<'a>(uri: &'a [u8], further_prefixes: &[String]) -> Option<Detection<'a>> {
+    if uri == SOS.as_bytes() {
+        return Some(Detection { urn: SOS, rule: "service URN", kind: Kind::Urn });
+    }
     let (kind, standard, labels) = recognise(uri, further_prefixes)?;
     if standard && uri.len() <= LONGEST && are_labels(labels) {
         let rule = if kind == Kind::TestUrn { "test URN" } else { "service URN" };
@@ -72,6 +75,7 @@ fn recognise<'a>(uri: &'a [u8], further_prefixes: &[String]) -> Option<(Kind, bo
 
 /// What follows `prefix`, if a label ends there. Parameters and a host have no place in a URN, but leave no
 /// doubt about the service.
+#[inline(always)]
 fn after_labels<'a>(text: &'a [u8], prefix: &str) -> Option<&'a [u8]> {
     let rest = strip_prefix_ignoring_case(text, prefix)?;
     rest.first().is_none_or(|next| b".;?@> \t\r\n".contains(next)).then_some(rest)

@@ -109,7 +109,7 @@ impl Ledger {
             (slot.load(Relaxed) as u32).wrapping_sub(now.seconds() + LONGEST_SECONDS + 1)
                 % (1 << DEADLINE_BITS)
         };
-        let is_free = |slot: &&AtomicU64| [0, Self::tag(key)].contains(&(slot.load(Relaxed) >> TAG_SHIFT));
+        let is_free = |slot: &&AtomicU64| matches!(slot.load(Relaxed), other if other == 0 || other >> TAG_SHIFT == Self::tag(key));
         // A bucket fills from the front and `remove` leaves no hole, so an empty place never hides the key.
         let place = self.place(key);
         let bucket = &self.buckets[place].0;

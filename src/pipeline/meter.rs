@@ -3,8 +3,6 @@
 use crate::simd;
 use crate::time::Time;
 
-const SETS: usize = 1 << 15;
-
 /// A place in a ring: the louder a source, the higher its lane.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Lane(pub u8);
@@ -37,40 +35,50 @@ impl Tally {
     }
 }
 
+/// One cache line.
+#[derive(Default)]
+#[repr(align(64))]
+struct Set([Tally; 8]);
+
 /// Counts that halve every second, so each is between one and two times its key's rate.
 ///
-/// A newcomer takes the place of the quieter of two keys. So ever-new sources cannot make a loud one look
-/// quiet, nor a quiet one loud.
+/// A newcomer takes the place of the quietest key in its set. So ever-new sources cannot make a loud one look
+/// quiet, nor a quiet one loud. But keys that crowd one set all look new, so a meter has room for four times
+/// the keys that it must tell apart.
 pub struct Meter {
-    sets: Box<[[Tally; 2]]>,
-}
-
-impl Default for Meter {
-    fn default() -> Self {
-        Self { sets: simd::resident(SETS, Default::default) }
-    }
+    sets: Box<[Set]>,
 }
 
 impl Meter {
+    pub fn for_keys(keys: usize) -> Self {
+        Self { sets: simd::resident((keys / 2).next_power_of_two(), Set::default) }
+    }
+
+    #[inline]
+    fn place(&self, key: u64) -> usize {
+        key as usize & (self.sets.len() - 1)
+    }
+
     #[inline]
     pub fn prefetch(&self, key: u64) {
-        simd::prefetch(&self.sets[key as usize % SETS]);
+        simd::prefetch(&self.sets[self.place(key)]);
     }
 
     /// Counts one message, and gives the new count.
-    #[inline]
+    #[inline(always)]
     pub fn charge(&mut self, key: u64, now: Time) -> u16 {
         let (tag, second) = ((key >> 32) as u32, now.seconds() as u16);
-        let set = &mut self.sets[key as usize % SETS];
-        let quieter = set[1].count_at(second) < set[0].count_at(second);
-        let tally = &mut set[usize::from((set[1].tag == tag) | (set[0].tag != tag) & quieter)];
-        let count = if tally.tag == tag { tally.count_at(second) } else { 0 };
-        *tally = Tally { tag, second, count: count.saturating_add(1) };
-        tally.count
+        let Set(set) = &mut self.sets[self.place(key)];
+        let (way, count) = match set.iter().position(|tally| tally.tag == tag) {
+            Some(way) => (way, set[way].count_at(second).saturating_add(1)),
+            None => ((0..set.len()).min_by_key(|way| set[*way].count_at(second)).unwrap_or(0), 1),
+        };
+        set[way] = Tally { tag, second, count };
+        count
     }
 
     pub fn count(&self, key: u64, now: Time) -> u16 {
-        let tally = self.sets[key as usize % SETS].iter().find(|tally| tally.tag == (key >> 32) as u32);
+        let tally = self.sets[self.place(key)].0.iter().find(|tally| tally.tag == (key >> 32) as u32);
         tally.map_or(0, |tally| tally.count_at(now.seconds() as u16))
     }
 }
@@ -87,7 +95,7 @@ mod tests {
 
     #[test]
     fn a_loud_key_keeps_its_count_among_newcomers_and_fades_with_time() {
-        let (mut meter, start) = (Meter::default(), Time::default());
+        let (mut meter, start) = (Meter::for_keys(16), Time::default());
         for newcomer in 2..1002 {
             meter.charge(1 << 32, start);
             assert_eq!(meter.charge(newcomer << 32, start), 1);

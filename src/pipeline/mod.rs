@@ -156,7 +156,7 @@ impl Pipeline {
     }
 
     /// Puts each datagram of a burst into its ring, or sheds it.
-    #[inline]
+    #[inline(never)]
     pub fn triage(&mut self, now: Time, datagrams: &[Datagram<'_>]) {
         let cx = Context { shared: &self.shared, policy: &self.policy, counters: &self.counters, now };
         let Stages { triage, waiting, demand, .. } = &mut self.stages;

@@ -186,21 +186,12 @@ impl Bytes {
 
     #[inline(always)]
     fn encode(&self, out: &mut Vec<u8>) {
-        static PAIRS: [[u8; 2]; 1 << 12] = {
-            let (mut pairs, mut bits) = ([[0; 2]; 1 << 12], 0);
-            while bits < pairs.len() {
-                pairs[bits] = [DIGITS[bits >> 6], DIGITS[bits & 63]];
-                bits += 1;
-            }
-            pairs
-        };
         let mut text = [0; LONGEST / 3 * 4];
         for (digits, &[a, b, c]) in
             text.as_chunks_mut().0.iter_mut().zip(self.buffer[..self.len].as_chunks().0)
         {
-            let [a, b, c] = [usize::from(a), usize::from(b), usize::from(c)];
-            let ([d, e], [f, g]) = (PAIRS[a << 4 | b >> 4], PAIRS[(b & 15) << 8 | c]);
-            *digits = [d, e, f, g];
+            let digit = |shift: u32| DIGITS[u32::from_be_bytes([0, a, b, c]) as usize >> shift & 63];
+            *digits = [digit(18), digit(12), digit(6), digit(0)];
         }
         out.put_start(text, self.len / 3 * 4);
     }

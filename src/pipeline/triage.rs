@@ -43,8 +43,10 @@ pub struct Triage {
 }
 
 impl Triage {
+    /// A flood from more sources than these hides among quiet ones. The second meter is read for every packet,
+    /// so it has to stay near the cache.
     pub fn new() -> Self {
-        let [emergency, ordinary, calls] = Default::default();
+        let [emergency, ordinary, calls] = [1 << 18, 1 << 15, 1 << 15].map(Meter::for_keys);
         Self { parser: Parser::preallocated(), emergency, ordinary, calls }
     }
 

@@ -185,7 +185,8 @@ impl<'a> Header<'a> {
             {
                 value
             }
-            [b':', value @ ..] | value => value.trim_ascii(),
+            // From the end first, so that an empty value lies before its line end.
+            [b':', value @ ..] | value => value.trim_ascii_end().trim_ascii_start(),
         }
     }
 

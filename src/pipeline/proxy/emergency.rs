@@ -39,6 +39,9 @@ pub fn plan<'a>(
 ) -> Result<Option<Call<'a>>, Refusal<'a>> {
     let Context { shared, policy, now, .. } = *cx;
     let follows = request.method.follows_another() || request.to_tag.is_some();
+    if !follows && !request.may_be_emergency {
+        return Ok(None);
+    }
     let (earlier, rank) = follows.then(|| shared.ecscf(request.call)).flatten().unzip();
     // The caller may have registered since its INVITE, which changes what counts as an emergency number.
     let as_before = || {

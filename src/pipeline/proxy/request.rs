@@ -19,6 +19,8 @@ pub struct Request<'a> {
     pub headers: Essentials<'a>,
     pub to_tag: Option<&'a [u8]>,
     pub fault: Option<Error>,
+    /// Its Request-URI has passed quick triage.
+    pub may_be_emergency: bool,
     /// The digest of the Call-ID.
     pub call: u64,
     /// The same for a retransmission, the CANCEL, and the ACK of a failure.
@@ -56,6 +58,7 @@ impl<'a> Request<'a> {
             method_name: method,
             uri,
             to_tag: headers.to_tag(),
+            may_be_emergency: method != b"REGISTER" && cx.policy.config.emergency.plan.may_match(uri),
             fault: headers.check(message).err(),
             headers,
             call,
@@ -89,9 +92,7 @@ impl<'a> Request<'a> {
 
     #[inline]
     pub fn detect_for(&self, cx: &Context<'a>, caller: Caller) -> Option<Detection<'a>> {
-        let plan = &cx.policy.config.emergency.plan;
-        let may_match = self.method != Method::Register && plan.may_match(self.uri);
-        may_match.then(|| plan.classify(self.uri, caller)).flatten()
+        self.may_be_emergency.then(|| cx.policy.config.emergency.plan.classify(self.uri, caller)).flatten()
     }
 
     /// The bucket that holds the source's registrations, if it has any.

@@ -40,7 +40,7 @@ fn a_number_for_handsets_without_a_sim_counts_only_for_the_unregistered() {
 #[test]
 fn a_faulty_emergency_request_is_mended_and_delivered() {
     let mut sim = Sim::new("");
-    let faults: [fn(Sip) -> Sip; 17] = [
+    let faults: [fn(Sip) -> Sip; _] = [
         |good| good.replace("INVITE urn:service:sos SIP/2.0", "\r\nINVITE \t<urn:service:sos>  SIP/2.1 "),
         |good| good.replace(" SIP/2.0\r\n", "\r\n"),
         |good| good.replace("\r\n", "\n"),
@@ -55,6 +55,7 @@ fn a_faulty_emergency_request_is_mended_and_delivered() {
         |good| good.set("CSeq", "1 OPTIONS"),
         |good| good.set("From", ""),
         |good| good.set("Max-Forwards", ""),
+        |good| good.replace("Max-Forwards: 70", "Max-Forwards:"),
         |good| good.without("Via").without("CSeq"),
         |good| good.without("To").without("From").without("Max-Forwards"),
         |good| good.without("Call-ID"),

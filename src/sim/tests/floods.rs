@@ -94,6 +94,16 @@ fn forged_emergency_calls_get_what_the_real_ones_leave() {
     assert_near(ecscf + 500, 2000, 5);
 }
 
+/// Each source looks like a caller until it has sent a few times.
+#[test]
+fn a_botnet_that_forges_emergency_calls_is_told_from_callers_within_seconds() {
+    let mut sim = edge(LIMITS);
+    sim.start_flood(&flood_of("INVITE", SOS), RATE, 100_000);
+    sim.advance(ms(3000));
+    let (delays, _) = sim.probe(0);
+    assert!(delays.len() == 1000 && delays[990] < ms(1), "{}", delays.len());
+}
+
 #[test]
 fn one_good_token_is_one_share() {
     for (uri, hop, limit) in [(SOS, ECSCF, 1500), (BOB, CORE, 4950)] {

@@ -92,9 +92,9 @@ fn a_cancel_does_not_overtake_its_fragmented_invite() {
 
 #[test]
 fn a_duplicate_does_no_harm() {
-    let (mut rig, invite) = (Rig::new(""), message(SOS, 2000));
+    let (mut rig, invite) = (Rig::new(""), message(SOS, 4000));
     let frames = frames(&from(PHONE), &invite, 1500);
-    assert_eq!(rig.receive([0, 0, 1].map(|index| frames[index].clone())), [seen(PHONE, &invite)]);
+    assert_eq!(rig.receive([0, 0, 1, 2].map(|index| frames[index].clone())), [seen(PHONE, &invite)]);
     assert_eq!(rig.dropped(DropReason::DuplicateFragment), 1);
 }
 
