@@ -76,7 +76,7 @@ impl<'a, 'b> Layers<'a, 'b> {
             return self.payload(&header, header.protocol, payload, depth);
         }
         // The edge's key has no place for these, as it has one protocol and few addresses.
-        let id = self.hasher.hash_one((header.destination, header.protocol, header.part.id, depth)) as u32;
+        let id = self.hasher.hash_one((header.destination, header.protocol, header.part.id)) as u32;
         let key = Key { source: header.source, id, ..Key::default() };
         let fragment = Fragment { key, part: header.part, data: payload };
         let now = Time::from_nanos(self.stamp.time.as_nanos().min(i64::MAX as u128) as u64);

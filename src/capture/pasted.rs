@@ -92,11 +92,16 @@ fn content(line: &[u8]) -> &[u8] {
 }
 
 /// Makes the message that starts with `start` what it was on the wire.
-fn message<'a>(start: &[u8], lines: &mut Peekable<impl Iterator<Item = (usize, &'a [u8])>>) -> Vec<u8> {
+fn message<'a>(
+    start: &[u8],
+    lines: &mut Peekable<impl Iterator<Item = (usize, &'a [u8])> + Clone>,
+) -> Vec<u8> {
     // The first header cannot be a fold, and shows the margin also where copying began at the first word.
     let margin = lines.peek().map_or(0, |(_, line)| line.len() - outdent(line, usize::MAX).len());
-    // What has its line ends is taken as it is, faults and binary bodies included.
-    let is_verbatim = margin == 0 && start.ends_with(b"\r\n") && !start.ends_with(b"\r\r\n");
+    let ends_it = |line: &[u8]| content(line) == FENCE || starts_message(content(line));
+    let headers =
+        lines.clone().map(|(_, line)| line).take_while(|line| !content(line).is_empty() && !ends_it(line));
+    let is_verbatim = margin == 0 && is_as_sent(start, headers);
     let put = |out: &mut Vec<u8>, line: &[u8]| {
         let line = outdent(line, margin);
         if is_verbatim && line.ends_with(b"\n") {
@@ -108,7 +113,6 @@ fn message<'a>(start: &[u8], lines: &mut Peekable<impl Iterator<Item = (usize, &
         );
         out.extend(b"\r\n");
     };
-    let ends_it = |line: &[u8]| content(line) == FENCE || starts_message(content(line));
 
     let mut out = Vec::new();
     put(&mut out, if is_verbatim { outdent(start, usize::MAX) } else { content(start) });
@@ -128,6 +132,16 @@ fn message<'a>(start: &[u8], lines: &mut Peekable<impl Iterator<Item = (usize, &
         put(&mut out, line);
     }
     out
+}
+
+/// A head with the wire's line ends is taken as it is, with its faults and a binary body. One whose every
+/// line ends in a blank was copied from a terminal.
+fn is_as_sent<'a>(start: &[u8], mut headers: impl Iterator<Item = &'a [u8]> + Clone) -> bool {
+    let has_crlf = |line: &[u8]| line.ends_with(b"\r\n") && !line.ends_with(b"\r\r\n");
+    let is_padded = |line: &[u8]| matches!(line, [.., b' ' | b'\t', b'\r', b'\n']);
+    has_crlf(start)
+        && headers.clone().all(|line| has_crlf(line) || !line.ends_with(b"\n"))
+        && !(is_padded(start) && headers.all(is_padded))
 }
 
 /// The Content-Length, and whether a start line may be part of the body (RFC 3420).

@@ -6,7 +6,7 @@ use std::ops::ControlFlow::{self, Continue};
 use memchr::memchr;
 
 use super::{Found, Path, Place, Sink, Stamp, starts_message};
-use crate::sip::{self, Name, Parser, is_token};
+use crate::sip::{self, Name, Parser};
 
 const MOST_STREAMS: usize = 1 << 16;
 const MOST_HELD: usize = 64 << 20;
@@ -193,8 +193,8 @@ impl Stream {
             self.next = self.next.wrapping_add(new.len() as u32);
             at = if its_own.number > at.number { its_own } else { at };
             // The tail of a message whose start is missing need not end in a line end.
-            let is_tail = self.framing == Framing::Seeking && !self.bytes.iter().copied().all(is_token);
-            if is_tail && starts_message(new) && sip::request_target(&self.bytes).is_none() {
+            let may_be_method = self.bytes.iter().all(u8::is_ascii_uppercase);
+            if self.framing == Framing::Seeking && !may_be_method && has_whole_start_line(new) {
                 self.bytes.clear();
             }
             self.bytes.extend_from_slice(new);
@@ -239,6 +239,12 @@ impl Stream {
         }
         Continue(())
     }
+}
+
+/// Rather than the second half of one, which has fewer words.
+fn has_whole_start_line(bytes: &[u8]) -> bool {
+    let line = &bytes[..memchr(b'\n', bytes).unwrap_or(bytes.len())];
+    starts_message(line) && memchr::memchr_iter(b' ', line).nth(1).is_some()
 }
 
 /// Up to the end of the first empty line after `from`.

@@ -44,7 +44,7 @@ impl Verdict {
             Some(found) => {
                 // A probe's test call has the class, and an emergency request that is too large has none.
                 self.emergency = !found.is_test();
-                self.service = Some(found.urn().into());
+                self.service = Some(found.urn().to_ascii_lowercase());
                 Some(found.rule())
             }
             None => self.emergency.then_some("Call-ID of an emergency call"),
