@@ -210,8 +210,11 @@ fn every_message_written_is_sound_and_a_transaction_of_its_own() {
 fn a_template_is_filled_in_for_each_message() {
     let Some(lab) = Lab::new(&["tshark"]) else { return };
     let template = "MESSAGE sip:[target_host] SIP/2.0\nCSeq: [sequence] MESSAGE\nContent-Length: [length]\n\n[source_ip]";
-    fs::write(lab.path("m.sip"), template).unwrap();
-    succeeds(lab.directory(), "198.18.0.1 --template m.sip --sources 10 --write a.pcap");
-    let messages = sound_messages(&lab, "a.pcap", "sip.r-uri sip.CSeq.seq sip.Content-Length");
-    assert_eq!(messages[8..], ["sip:198.18.0.1\t18\t10", "sip:198.18.0.1\t19\t11"]);
+    let untidy = format!("\u{feff}{}", template.replace('\n', " \r"));
+    for saved in [template.into(), untidy.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<u8>>()] {
+        fs::write(lab.path("m.sip"), saved).unwrap();
+        succeeds(lab.directory(), "198.18.0.1 --template m.sip --sources 10 --write a.pcap");
+        let messages = sound_messages(&lab, "a.pcap", "sip.r-uri sip.CSeq.seq sip.Content-Length");
+        assert_eq!(messages[8..], ["sip:198.18.0.1\t18\t10", "sip:198.18.0.1\t19\t11"]);
+    }
 }

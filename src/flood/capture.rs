@@ -2,22 +2,20 @@
 
 use std::error::Error;
 use std::fs::File;
-use std::io::{BufWriter, Read};
+use std::io::BufWriter;
+use std::ops::ControlFlow;
 use std::path::Path;
 use std::time::Duration;
 
-use pcap_file::DataLink;
-use pcap_file::pcap::{PcapPacket, PcapReader, PcapWriter};
-use pcap_file::pcapng::{Block, PcapNgReader};
+use pcap_file::pcap::{PcapPacket, PcapWriter};
 
 use super::mix::Flood;
-use crate::net::{Endpoint, ethernet};
-use crate::port::sender::{Framer, Unframer};
-use crate::sip::Parser;
+use crate::capture::{self, Place, Transport};
+use crate::net::Endpoint;
+use crate::port::sender::Framer;
 
 /// The most SIP that a replay holds in memory.
 const MAX_REPLAY: usize = 512 << 20;
-const PCAPNG_MAGIC: [u8; 4] = [0x0a, 0x0d, 0x0d, 0x0a];
 
 /// Writes `count` packets, or as few more as make the last datagram whole, stamped as if sent at `rate`.
 pub fn write(
@@ -42,53 +40,25 @@ pub fn write(
     Ok(writer.flush()?)
 }
 
-/// The SIP messages that a pcap or pcapng file has over UDP.
-pub fn read(path: &Path) -> Result<Vec<Vec<u8>>, Box<dyn Error>> {
-    let (mut messages, mut room) = (Vec::new(), MAX_REPLAY);
-    let (mut unframer, mut parser) = (Unframer::new(), Parser::new());
-    let mut take = |link, bytes: &[u8]| -> Result<(), String> {
-        if let Some(datagram) = frame(link, bytes).and_then(|frame| unframer.datagram(&frame))
-            && parser.parse(datagram.payload).is_ok()
-        {
-            room = room.checked_sub(datagram.payload.len() + 64).ok_or("it has more than 512 MiB of SIP")?;
-            messages.push(datagram.payload.to_vec());
-        }
-        Ok(())
-    };
-
-    let (mut file, mut magic) = (File::open(path)?, [0; 4]);
-    let no_capture = |_| "it is no pcap or pcapng file";
-    file.read_exact(&mut magic).map_err(|_| "it is empty")?;
-    let file = magic.chain(file);
-    if magic == PCAPNG_MAGIC {
-        let mut reader = PcapNgReader::new(file)?;
-        while let Some(block) = reader.next_block() {
-            if let (Block::EnhancedPacket(packet), state) = block?
-                && let Some(interface) = state.interfaces().get(packet.interface_id as usize)
-            {
-                take(interface.linktype, &packet.data)?;
+/// The SIP messages that a capture has over UDP. `warn` hears of what could not be read.
+pub fn read(path: &Path, warn: impl FnMut(String)) -> Result<Vec<Vec<u8>>, Box<dyn Error>> {
+    let (mut messages, mut held, mut refusal) = (Vec::new(), 0, None);
+    let warnings = capture::read(File::open(path)?, &mut |found| {
+        match found.place {
+            Place::Line(_) => refusal = Some("it is no pcap or pcapng file; for a text, use --template"),
+            Place::Frame(_, path) if path.transport == Transport::Udp => {
+                messages.push(found.bytes.to_vec());
+                held += found.bytes.len() + 64;
+                refusal = (held > MAX_REPLAY).then_some("it has more than 512 MiB of SIP");
             }
+            Place::Frame(..) => {}
         }
-    } else {
-        let mut reader = PcapReader::new(file).map_err(no_capture)?;
-        let link = reader.header().datalink;
-        while let Some(packet) = reader.next_raw_packet() {
-            take(link, &packet?.data)?;
-        }
+        if refusal.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    })?;
+    warnings.into_iter().for_each(warn);
+    match refusal {
+        Some(why) => Err(why.into()),
+        None if messages.is_empty() => Err("it has no SIP over UDP".into()),
+        None => Ok(messages),
     }
-    if messages.is_empty() { Err("it has no SIP over UDP".into()) } else { Ok(messages) }
-}
-
-fn frame(link: DataLink, bytes: &[u8]) -> Option<ethernet::Frame<'_>> {
-    let link_header_len = match link {
-        DataLink::ETHERNET => return ethernet::Frame::parse(bytes).ok(),
-        DataLink::RAW | DataLink::IPV4 | DataLink::IPV6 => 0,
-        DataLink::NULL | DataLink::LOOP => 4,
-        DataLink::LINUX_SLL => 16,
-        DataLink::LINUX_SLL2 => 20,
-        _ => return None,
-    };
-    let payload = bytes.get(link_header_len..)?;
-    let ethertype = if payload.first()? >> 4 == 4 { ethernet::IPV4 } else { ethernet::IPV6 };
-    Some(ethernet::Frame { header: ethernet::Header::default(), ethertype, payload })
 }

@@ -79,7 +79,10 @@ fn traffic(args: &Args) -> Result<Traffic, String> {
     let failure = |path: &Path, cause| format!("cannot use {}: {cause}", path.display());
     match (&args.template, &args.replay) {
         (Some(path), _) => template(path).map(Traffic::Template).map_err(|cause| failure(path, cause)),
-        (_, Some(path)) => capture::read(path).map(Traffic::Replay).map_err(|cause| failure(path, cause)),
+        (_, Some(path)) => {
+            let warn = |warning| eprintln!("warning: {}: {warning}", path.display());
+            capture::read(path, warn).map(Traffic::Replay).map_err(|cause| failure(path, cause))
+        }
         _ => Ok(Traffic::Mixes(args.mix.clone())),
     }
 }
@@ -90,12 +93,19 @@ fn template(path: &Path) -> Result<String, Box<dyn std::error::Error>> {
     if bytes.len() > MAX_MESSAGE {
         return Err(format!("a datagram holds at most {MAX_MESSAGE} bytes").into());
     }
-    let text =
-        String::from_utf8(bytes).map_err(|_| "a template is UTF-8 text; for a capture, use --replay")?;
-    match text.trim_start_matches('\u{feff}').trim_start() {
-        "" => Err("it is empty".into()),
-        text => Ok(text.into()),
+    let text = crate::text::decode(&bytes);
+    if text.guessed {
+        return Err("it is not Unicode: save a template as UTF-8, and give a capture to --replay".into());
     }
+    let text = text.content.replace("\r\n", "\n").replace('\r', "\n");
+    // Blanks that an editor leaves at the end of a line would spoil the first one, or hide the empty one.
+    let mut lines = text.trim_start().split_inclusive('\n');
+    let head: Vec<_> = lines.by_ref().map(str::trim_end).take_while(|line| !line.is_empty()).collect();
+    if head.is_empty() {
+        return Err("it is empty".into());
+    }
+    let body: String = lines.collect();
+    Ok(head.join("\n") + "\n\n" + if body.trim().is_empty() { "" } else { &body })
 }
 
 fn sources(args: &Args, target: IpAddr) -> Result<Addresses, String> {

@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 
 use dpdk_sys::{Device, DeviceSettings, Eal, Lcore, Mbuf, Queue, free_all};
 
-use super::{Framer, Losses, Ports, Unframer, Wire, neighbor};
+use super::frames::{Framer, Unframer};
+use super::{Losses, Ports, Wire, neighbor};
 use crate::net::{Endpoint, Mac, ethernet};
 
 const BURST: u16 = 32;

@@ -15,7 +15,7 @@ use std::time::Duration;
 
 #[cfg(feature = "dpdk")]
 pub use self::dpdk::Dpdk;
-pub use self::frames::{Framer, Unframer};
+pub use self::frames::Framer;
 pub use self::kernel::{Kernel, is_local, route_source};
 pub use self::raw::{Raw, neighbor_mac};
 use crate::net::Endpoint;
