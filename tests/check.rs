@@ -46,7 +46,7 @@ cells = "cells.csv"
 
 #[test]
 fn the_shipped_examples_are_valid() {
-    for name in ["laptop", "kamailio", "carrier"] {
+    for name in ["laptop", "kamailio", "carrier", "debian/sosedge"] {
         let (status, output) = check(&Path::new(ROOT).join(format!("deploy/{name}.toml")));
         // Only a warning about the file itself points into it.
         assert!(status == 0 && !output.contains("-->"), "{output}");

@@ -4,6 +4,7 @@ mod check;
 mod classify;
 mod demo;
 mod flood;
+mod generate;
 mod operate;
 mod run;
 
@@ -35,6 +36,9 @@ enum Command {
     Flood(Box<flood::Args>),
     /// Watch emergency calls get through a flood, with no set-up
     Demo(demo::Args),
+    /// Write the man pages and shell completions
+    #[command(hide = true)]
+    Generate(generate::Args),
 }
 
 /// Why a command did not end with status 0.
@@ -55,6 +59,7 @@ pub fn main() -> ExitCode {
         Command::Capture(args) => operate::capture::main(args),
         Command::Flood(args) => flood::main(*args),
         Command::Demo(args) => demo::main(args),
+        Command::Generate(args) => generate::main(args),
     };
     let (status, message) = match outcome {
         Ok(()) => return ExitCode::SUCCESS,
