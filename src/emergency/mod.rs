@@ -131,7 +131,7 @@ impl DialPlan {
     ///
     /// It takes a message from the start of its Request-URI on, so the end of the URI (a space or a line end)
     /// need not be found first. It reads 200 bytes at most, and seldom more than eight.
-    #[inline]
+    #[inline(always)]
     pub fn may_match(&self, uri_and_rest: &[u8]) -> bool {
         match Scheme::split(uri_and_rest) {
             Some((_, rest)) => self.numbers.may_match(rest) || self.may_be_alias(rest),

@@ -169,6 +169,13 @@ fn a_prefix_counts_only_if_it_is_configured() {
 }
 
 #[test]
+fn a_number_as_long_as_a_subscribers_is_found() {
+    let plan = |number| DialPlan::builder().number(number, "sos.fire").unwrap().build();
+    expect(&plan("116117"), FIRE, &["tel:%3116117", "tel:%2D116117"]);
+    expect(&plan("0800123456"), FIRE, &["tel:0800123456"]);
+}
+
+#[test]
 fn a_whole_number_wins_over_a_prefixed_one() {
     let plan = DialPlan::builder().prefix("1").unwrap().number("1112", "sos.fire").unwrap().build();
     expect(&plan, FIRE, &["tel:1112"]);

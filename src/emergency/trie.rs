@@ -52,11 +52,13 @@ pub struct Trie {
     /// A bit for each opening that may lead to a number. Each step in the trie waits for the one before,
     /// while the symbols of an opening are looked up side by side.
     openings: Box<[u64; OPENINGS / 64]>,
+    /// The keys of the longest number.
+    longest: usize,
 }
 
 impl Default for Trie {
     fn default() -> Self {
-        Self { nodes: vec![Node::default()], openings: Box::new([0; OPENINGS / 64]) }
+        Self { nodes: vec![Node::default()], openings: Box::new([0; OPENINGS / 64]), longest: 0 }
     }
 }
 
@@ -79,6 +81,7 @@ impl Trie {
             self.nodes[at].value[caller as usize].get_or_insert(value);
         }
 
+        self.longest = self.longest.max(number.len());
         let ended = [number.as_bytes(), b"@"].concat();
         self.allow_openings(&ended);
         for length in 0..ended.len().min(OPENING_LENGTH) {
@@ -108,10 +111,21 @@ impl Trie {
     }
 
     /// Whether the number at the start of `text` may be in here, for any caller.
-    #[inline]
+    #[inline(always)]
     pub fn may_match(&self, text: &[u8]) -> bool {
-        text.first_chunk::<OPENING_LENGTH>().is_none_or(|start| self.allows(opening(start)))
+        !self.is_too_long(text)
+            && text.first_chunk::<OPENING_LENGTH>().is_none_or(|start| self.allows(opening(start)))
             && self.walk(text)
+    }
+
+    /// A subscriber's number shows itself by seven digits after its first byte.
+    #[inline(always)]
+    fn is_too_long(&self, text: &[u8]) -> bool {
+        const ONES: u64 = u64::MAX / 255;
+        let Some(start @ [first, ..]) = text.first_chunk::<8>() else { return false };
+        let values = (u64::from_le_bytes(*start) ^ (0x30 * ONES)) >> 8;
+        let are_digits = (values | values.wrapping_add(6 * ONES)) & (0xf0 * ONES) == 0;
+        are_digits && *first != b'%' && self.longest < 7
     }
 
     fn walk(&self, mut text: &[u8]) -> bool {

@@ -67,11 +67,16 @@ impl Meter {
     /// Counts one message, and gives the new count.
     #[inline(always)]
     pub fn charge(&mut self, key: u64, now: Time) -> u16 {
+        self.charge_many(key, 1, now)
+    }
+
+    #[inline(always)]
+    pub fn charge_many(&mut self, key: u64, messages: u16, now: Time) -> u16 {
         let (tag, second) = ((key >> 32) as u32, now.seconds() as u16);
         let Set(set) = &mut self.sets[self.place(key)];
         let (way, count) = match set.iter().position(|tally| tally.tag == tag) {
-            Some(way) => (way, set[way].count_at(second).saturating_add(1)),
-            None => ((0..set.len()).min_by_key(|way| set[*way].count_at(second)).unwrap_or(0), 1),
+            Some(way) => (way, set[way].count_at(second).saturating_add(messages)),
+            None => ((0..set.len()).min_by_key(|way| set[*way].count_at(second)).unwrap_or(0), messages),
         };
         set[way] = Tally { tag, second, count };
         count

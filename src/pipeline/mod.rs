@@ -47,7 +47,6 @@ use store::Held;
 use triage::Triage;
 use waiting::Waiting;
 
-use crate::emergency::Caller;
 use crate::telemetry::{Class, Counters, DropReason, Stopwatch};
 use crate::time::Time;
 
@@ -72,12 +71,6 @@ pub struct Arrival {
     pub origin: Origin,
     /// The flow has a normal registration.
     pub registered: bool,
-}
-
-impl Arrival {
-    fn caller(&self) -> Caller {
-        if self.registered || self.origin == Origin::Core { Caller::Registered } else { Caller::Unregistered }
-    }
 }
 
 /// One worker's part of the edge.
@@ -265,7 +258,12 @@ impl Stages {
                 self.unflushed.push((ticket.class, ticket.arrival.at));
             }
             Handled::Answered => cx.counters.answered.add(1),
-            Handled::Dropped(reason) => cx.counters.count_drop_of(ticket.class, reason),
+            Handled::Dropped(reason) => {
+                cx.counters.count_drop_of(ticket.class, reason);
+                if queue.is_policed() && matches!(reason, DropReason::Malformed | DropReason::BadChecksum) {
+                    self.triage.note_waste(ticket.source, cx.now);
+                }
+            }
             Handled::AlreadyCounted => {}
         }
         matches!(handled, Handled::Forwarded { .. })

@@ -6,6 +6,7 @@ use prefix_trie::joint::JointPrefixMap;
 use super::networks::Networks;
 use super::{Datagram, Flow};
 use crate::config::{self, Config, Side};
+use crate::emergency::Caller;
 use crate::net::{Endpoint, Ip};
 use crate::simd;
 use crate::sip::{DEFAULT_PORT, Uri, Write};
@@ -22,6 +23,13 @@ pub enum Origin {
     Core,
     /// The access side, on a port for the core only.
     Stray,
+}
+
+impl Origin {
+    /// Which numbers count as an emergency when they come from here.
+    pub fn caller(self, registered: bool) -> Caller {
+        if registered || self == Self::Core { Caller::Registered } else { Caller::Unregistered }
+    }
 }
 
 pub struct Listener {

@@ -29,8 +29,13 @@ impl Shedder {
         Self { ordinary: gate(), emergency: gate(), seen: simd::resident(FINGERPRINTS, || 0) }
     }
 
+    /// For ordinary requests.
+    #[inline]
+    pub fn has_answers_left(&self, now: Time) -> bool {
+        self.ordinary.is_open(now, ANSWER_BURST)
+    }
+
     /// `beginning` is the start of the message, which a retransmission repeats.
-    #[inline(always)]
     pub fn answers(&mut self, queue: Queue, ticket: &Ticket, beginning: &[u8], now: Time) -> bool {
         let gate = match queue {
             Queue::Registered | Queue::Unknown => &self.ordinary,

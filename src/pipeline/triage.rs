@@ -19,6 +19,8 @@ use crate::time::Time;
 
 /// A call that counts more messages than this, about 100 a second, is a flood with a good token.
 const LOUDEST_CALL: u16 = 200;
+/// How many requests a malformed one counts as.
+const WASTE: u16 = 32;
 /// No SIP message is this short; phones send a few bytes to hold a NAT binding open.
 const LONGEST_KEEP_ALIVE: usize = 16;
 
@@ -27,7 +29,19 @@ const LONGEST_KEEP_ALIVE: usize = 16;
 pub struct Verdict {
     pub queue: Queue,
     pub lane: Lane,
-    pub ticket: Ticket,
+    pub class: Class,
+    source: Source,
+    origin: Origin,
+    registered: bool,
+}
+
+impl Verdict {
+    /// Made only for the few that are kept.
+    #[inline]
+    pub fn ticket(&self, at: Time, flow: Flow) -> Ticket {
+        let Self { class, source, origin, registered, .. } = *self;
+        Ticket { arrival: Arrival { at, flow, origin, registered }, class, source }
+    }
 }
 
 /// A ring, a class, who is charged, and the lane that this earns.
@@ -56,7 +70,7 @@ impl Triage {
         for glance in glances {
             self.ordinary.prefetch(glance.source.0);
             cx.shared.flows.prefetch(glance.flow);
-            if let (Some(call), None) = (glance.call, glance.token) {
+            if let Some(call) = glance.call {
                 cx.shared.admitted.prefetch(call);
                 self.calls.prefetch(call);
             }
@@ -73,9 +87,8 @@ impl Triage {
     ) -> Result<Verdict, DropReason> {
         let standing = cx.shared.standing(glance.flow, cx.now);
         let registered = standing == Some(Standing::Registered);
-        let arrival =
-            Arrival { at: cx.now, flow: datagram.flow, origin: cx.policy.origin(datagram), registered };
-        let reader = Reader { cx, arrival: &arrival, glance, payload: datagram.payload };
+        let origin = cx.policy.origin(datagram);
+        let reader = Reader { cx, datagram, glance, origin, registered };
         let (queue, class, source, lane) =
             match glance.call.and_then(|call| self.of_call(&reader, call, has_room)) {
                 Some(place) => place,
@@ -94,12 +107,12 @@ impl Triage {
                     (queue, class, glance.source, lane)
                 }
             };
-        let lane = match arrival.origin {
+        let lane = match origin {
             Origin::Stray if !class.is_emergency() => return Err(DropReason::WrongSide),
             Origin::Core => Lane::FIRST,
             Origin::Access | Origin::Stray => lane,
         };
-        Ok(Verdict { queue, lane, ticket: Ticket { arrival, class, source } })
+        Ok(Verdict { queue, lane, class, source, origin, registered })
     }
 
     /// The place of a message that is part of a call that was let in.
@@ -110,14 +123,15 @@ impl Triage {
         call: u64,
         has_room: impl Fn(Queue, Lane) -> bool,
     ) -> Option<Place> {
-        let Reader { cx: Context { shared, .. }, arrival, glance, payload } = *reader;
+        let Reader { cx: Context { shared, .. }, datagram: Datagram { payload, .. }, glance, origin, .. } =
+            *reader;
         let purpose = if glance.request.is_some() { Purpose::RecordRoute(call) } else { Purpose::Via(call) };
         if let Some(token) = glance.token.and_then(|text| Token::read(&shared.keys, purpose, text)) {
             // It is charged to that call's caller, whoever sent it.
             let place @ (queue, _, _, lane) =
-                self.under_way(token.rank, call, shared.keys.source(token.access.remote.ip), arrival);
+                self.under_way(token.rank, call, shared.keys.source(token.access.remote.ip), reader);
             // The proxy drops a response whose token is not where it belongs, but would route a request afresh.
-            let is_shed = arrival.origin != Origin::Core && !has_room(queue, lane);
+            let is_shed = origin != Origin::Core && !has_room(queue, lane);
             if glance.request.is_none()
                 || is_shed
                 || self.parser.parse(payload).is_ok_and(|message| is_in_dialog(&message, glance.token))
@@ -131,12 +145,13 @@ impl Triage {
             .ecscf(call)
             .map(|(_, rank)| rank)
             .or_else(|| shared.admitted.recall(call).map(|_| Rank::Ordinary))?;
-        Some(self.under_way(rank, call, glance.source, arrival))
+        Some(self.under_way(rank, call, glance.source, reader))
     }
 
     #[inline]
-    fn under_way(&mut self, rank: Rank, call: u64, caller: Source, arrival: &Arrival) -> Place {
-        let floods = arrival.origin != Origin::Core && self.calls.charge(call, arrival.at) > LOUDEST_CALL;
+    fn under_way(&mut self, rank: Rank, call: u64, caller: Source, reader: &Reader<'_>) -> Place {
+        let now = reader.cx.now;
+        let floods = reader.origin != Origin::Core && self.calls.charge(call, now) > LOUDEST_CALL;
         let (queue, class) = match rank {
             Rank::Emergency if floods => {
                 return (Queue::EmergencyNew, Class::EmergencyNew, caller, Lane::LOUDEST);
@@ -146,7 +161,12 @@ impl Triage {
             Rank::Priority => (Queue::Priority, Class::Priority),
             Rank::Ordinary | Rank::Test => (Queue::Established, Class::Established),
         };
-        (queue, class, caller, Lane::of(self.calls.charge(caller.0 ^ queue as u64, arrival.at)))
+        (queue, class, caller, Lane::of(self.calls.charge(caller.0 ^ queue as u64, now)))
+    }
+
+    /// A malformed request has cost a parse and brought the core nothing, so its source gives way to others.
+    pub fn note_waste(&mut self, source: Source, now: Time) {
+        self.ordinary.charge_many(source.0, WASTE, now);
     }
 
     /// The lane that a waiting new request would get now.
@@ -166,9 +186,10 @@ fn is_in_dialog(message: &Message<'_>, token: Option<&[u8]>) -> bool {
 #[derive(Clone, Copy)]
 struct Reader<'a> {
     cx: &'a Context<'a>,
-    arrival: &'a Arrival,
+    datagram: &'a Datagram<'a>,
     glance: &'a Glance<'a>,
-    payload: &'a [u8],
+    origin: Origin,
+    registered: bool,
 }
 
 impl Reader<'_> {
@@ -187,20 +208,20 @@ impl Reader<'_> {
                 .then_some((Queue::Local, Class::Unknown))
         };
         let special = special.or_else(for_us);
-        Ok(match self.arrival {
-            Arrival { origin: Origin::Core, .. } => self.of_core(parser, special),
-            Arrival { registered: true, .. } => special.unwrap_or((Queue::Registered, Class::Registered)),
-            Arrival { .. } => special.unwrap_or((Queue::Unknown, Class::Unknown)),
+        Ok(match self {
+            Self { origin: Origin::Core, .. } => self.of_core(parser, special),
+            Self { registered: true, .. } => special.unwrap_or((Queue::Registered, Class::Registered)),
+            Self { .. } => special.unwrap_or((Queue::Unknown, Class::Unknown)),
         })
     }
 
     #[inline]
     fn no_request(&self) -> Result<(Queue, Class), DropReason> {
-        if is_response(self.payload.trim_ascii_start()) {
+        if is_response(self.datagram.payload.trim_ascii_start()) {
             Err(DropReason::BadToken)
-        } else if stun::binding_request(self.payload).is_some() {
+        } else if stun::binding_request(self.datagram.payload).is_some() {
             Ok((Queue::Local, Class::Unknown))
-        } else if self.payload.len() <= LONGEST_KEEP_ALIVE {
+        } else if self.datagram.payload.len() <= LONGEST_KEEP_ALIVE {
             Err(DropReason::KeepAlive)
         } else {
             Err(DropReason::NotSip)
@@ -209,7 +230,7 @@ impl Reader<'_> {
 
     /// A request for a registered phone is no emergency call, whatever number that phone has.
     fn of_core(&self, parser: &mut Parser, special: Option<(Queue, Class)>) -> (Queue, Class) {
-        let message = parser.parse(self.payload).ok();
+        let message = parser.parse(self.datagram.payload).ok();
         let path = message.filter(|_| self.glance.token.is_some()).and_then(|message| {
             let StartLine::Request { uri, .. } = message.start_line() else { return None };
             Token::read(&self.cx.shared.keys, Purpose::Path, routing_token(&message, uri)?.0)
@@ -224,17 +245,18 @@ impl Reader<'_> {
 
     fn emergency_register(&self, parser: &mut Parser) -> Option<(Queue, Class)> {
         let legacy = self.cx.policy.config.emergency.legacy_identity;
-        let class =
-            if self.arrival.origin == Origin::Core { Class::EmergencyKnown } else { Class::EmergencyNew };
-        let is_one = (legacy || marks::mentions_sos(self.payload))
-            && parser.parse(self.payload).is_ok_and(|message| is_emergency_register(&message, legacy));
+        let class = if self.origin == Origin::Core { Class::EmergencyKnown } else { Class::EmergencyNew };
+        let is_one = (legacy || marks::mentions_sos(self.datagram.payload))
+            && parser
+                .parse(self.datagram.payload)
+                .is_ok_and(|message| is_emergency_register(&message, legacy));
         is_one.then_some((Queue::EmergencyRegister, class))
     }
 
     fn emergency(&self, uri: &[u8]) -> Option<(Queue, Class)> {
         let Context { shared, policy, now, .. } = self.cx;
-        let Arrival { flow, origin, registered, .. } = *self.arrival;
-        let detection = policy.config.emergency.plan.classify(uri, self.arrival.caller())?;
+        let Self { datagram: Datagram { flow, .. }, origin, registered, .. } = *self;
+        let detection = policy.config.emergency.plan.classify(uri, origin.caller(registered))?;
         if detection.is_test() && !policy.probes.contains(flow.remote.ip) {
             return None;
         }
@@ -254,7 +276,7 @@ impl Reader<'_> {
         let Context { shared, policy, now, .. } = self.cx;
         let by_uri = || {
             let StartLine::Request { uri, .. } = message.start_line() else { return None };
-            policy.toward(literal(&Uri::parse(uri)?)?, Side::Access, self.arrival.flow)
+            policy.toward(literal(&Uri::parse(uri)?)?, Side::Access, self.datagram.flow)
         };
         let is_called_back = |flow: Flow| {
             let digest = shared.keys.flow(flow);

@@ -62,34 +62,49 @@ impl Waiting {
 
     #[inline(always)]
     pub fn admit(&mut self, cx: &Context<'_>, verdict: &Verdict, datagram: &Datagram<'_>) {
-        let Verdict { queue, lane, ticket } = verdict;
-        let chunks = Store::chunks_for(datagram.payload.len());
-        let (queue, lane) = loop {
-            match self.rings[*queue as usize].room(*lane, chunks) {
-                Room::Free => break (*queue, *lane),
+        let Verdict { queue, lane, class, .. } = *verdict;
+        let ticket = || verdict.ticket(cx.now, datagram.flow);
+        if self.has_room(queue, lane, datagram) && self.keep(cx, (queue, lane), ticket(), datagram) {
+            return;
+        }
+        count_shed(cx.counters, class);
+        if cx.shared.tap.is_on() {
+            tap::shed(cx, &ticket(), datagram.payload);
+        }
+        let may_be_answered =
+            if class.is_emergency() { lane < SURELY_A_FLOOD } else { self.shedder.has_answers_left(cx.now) };
+        if may_be_answered
+            && self.shedder.answers(queue, &ticket(), datagram.payload, cx.now)
+            && let Some(lane) = self.place_among_refused(&ticket(), Store::chunks_for(datagram.payload.len()))
+        {
+            self.keep(cx, (Queue::Refused, lane), ticket(), datagram);
+        }
+    }
+
+    /// Pushes louder messages out until this one fits. Says whether that has dealt with it.
+    #[inline(never)]
+    fn keep(
+        &mut self,
+        cx: &Context<'_>,
+        (queue, lane): (Queue, Lane),
+        ticket: Ticket,
+        datagram: &Datagram<'_>,
+    ) -> bool {
+        loop {
+            match self.rings[queue as usize].room(lane, Store::chunks_for(datagram.payload.len())) {
+                Room::Free => break,
                 Room::At(louder) => {
-                    let held = self.rings[*queue as usize].pop(&mut self.store, louder);
-                    self.shed(cx, *queue, held);
+                    let held = self.rings[queue as usize].pop(&mut self.store, louder);
+                    self.shed(cx, queue, held);
                 }
-                Room::None => {
-                    count_shed(cx.counters, ticket.class);
-                    if cx.shared.tap.is_on() {
-                        tap::shed(cx, ticket, datagram.payload);
-                    }
-                    if (*lane < SURELY_A_FLOOD || !ticket.class.is_emergency())
-                        && self.shedder.answers(*queue, ticket, datagram.payload, cx.now)
-                        && let Some(lane) = self.place_among_refused(ticket, chunks)
-                    {
-                        break (Queue::Refused, lane);
-                    }
-                    return;
-                }
+                Room::None => return false,
             }
-        };
-        match self.store.hold(*ticket, datagram) {
+        }
+        match self.store.hold(ticket, datagram) {
             Some(held) => self.rings[queue as usize].push(&mut self.store, lane, held),
             None => cx.counters.count_drop(DropReason::TooLarge),
         }
+        true
     }
 
     fn shed(&mut self, cx: &Context<'_>, queue: Queue, held: Held) {

@@ -99,10 +99,8 @@ mod avx2 {
         #[inline(always)]
         fn like(self, window: &Window, mask: u8, value: u8) -> u32 {
             // SAFETY: as in `equal`.
-            self.equal(
-                &zerocopy::transmute!(unsafe { _mm256_and_si256(load(window), load(&[mask; 32])) }),
-                value,
-            )
+            let masked = unsafe { _mm256_and_si256(load(window), load(&[mask; 32])) };
+            self.equal(&zerocopy::transmute!(masked), value)
         }
 
         #[inline(always)]

@@ -87,7 +87,7 @@ impl<'a> Request<'a> {
 
     #[inline]
     pub fn detect(&self, cx: &Context<'a>) -> Option<Detection<'a>> {
-        self.detect_for(cx, self.ticket.arrival.caller())
+        self.detect_for(cx, self.origin.caller(self.ticket.arrival.registered))
     }
 
     #[inline]

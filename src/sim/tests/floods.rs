@@ -89,6 +89,20 @@ fn of_responses_and_garbage_nothing_passes() {
 }
 
 #[test]
+fn sources_of_malformed_requests_give_way_to_valid_ones_that_are_as_loud() {
+    let mut sim = edge("core.max_rate = 100");
+    let from = |source: &str, number| match number % 2 {
+        0 => Sip::invite(BOB, source),
+        _ => Sip::invite(BOB, source).without("From"),
+    };
+    for number in 0..20_000 {
+        sim.inject(phone(number % 20).parse().unwrap(), from(&phone(number % 20), number).bytes);
+        sim.advance(Duration::from_micros(100));
+    }
+    assert!(sim.dropped(DropReason::Malformed) < sim.forwarded(Class::Unknown) / 2, "{:?}", sim.drops());
+}
+
+#[test]
 fn forged_emergency_calls_get_what_the_real_ones_leave() {
     let [_, ecscf] = edge(LIMITS).keeps_its_promise(&flood_of("INVITE", SOS), 256);
     assert_near(ecscf + 500, 2000, 5);
