@@ -48,25 +48,26 @@ impl Edge {
 
     /// The sum of the samples whose name and labels start like this.
     pub fn metric(&self, start: &str) -> Result<f64> {
-        let samples = self.samples(start)?;
-        Ok(samples
-            .iter()
-            .map(|(_, value)| *value)
-            .reduce(|a, b| a + b)
-            .ok_or(format!("there is no {start}"))?)
+        let value =
+            |line: &str| line.strip_prefix("sosedge_")?.strip_prefix(start)?.rsplit(' ').next()?.parse().ok();
+        let sum = get("/metrics")?.lines().filter_map(value).reduce(|sum: f64, value| sum + value);
+        Ok(sum.ok_or(format!("there is no {start}"))?)
     }
 
-    /// Each such sample: the rest of its name, and its value.
-    pub fn samples(&self, start: &str) -> Result<Vec<(String, f64)>> {
-        let (mut stream, mut page) = (TcpStream::connect(ADMIN)?, String::new());
-        stream.write_all(format!("GET /metrics HTTP/1.0\r\nHost: {ADMIN}\r\n\r\n").as_bytes())?;
-        stream.read_to_string(&mut page)?;
-        let sample = |line: &str| {
-            let (rest, value) = line.strip_prefix("sosedge_")?.strip_prefix(start)?.rsplit_once(' ')?;
-            Some((rest.into(), value.parse().ok()?))
-        };
-        Ok(page.lines().filter_map(sample).collect())
+    /// The microseconds from triage to the device within which 99% of new emergency requests have left.
+    pub fn emergency_p99(&self) -> Result<f64> {
+        let status: serde_json::Value = serde_json::from_str(&get("/status")?)?;
+        let class =
+            status["classes"].as_array().and_then(|all| all.iter().find(|it| it["class"] == "emergency-new"));
+        Ok(class.and_then(|class| class["p99_ns"].as_f64()).ok_or("the edge has no latencies")? / 1e3)
     }
+}
+
+fn get(path: &str) -> Result<String> {
+    let (mut stream, mut response) = (TcpStream::connect(ADMIN)?, String::new());
+    stream.write_all(format!("GET {path} HTTP/1.0\r\nHost: {ADMIN}\r\n\r\n").as_bytes())?;
+    stream.read_to_string(&mut response)?;
+    Ok(response.split_once("\r\n\r\n").ok_or("the answer has no body")?.1.into())
 }
 
 fn configure(lab: &Lab, wire: Wire<'_>, keys: &str) -> Result {

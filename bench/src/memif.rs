@@ -7,24 +7,17 @@ use crate::table::{Mark, Table};
 use crate::tester::{self, HOPS, INVITES_ONLY, NO_PROBES, Step};
 
 fn flood(lab: &Lab, flags: &str) -> Result<Step> {
-    let device = format!("--dpdk net_memif0,role=client --mac 02:00:00:00:00:02 --target-mac {MAC}");
+    let device = format!("--dpdk net_memif0,role=client,rsize=14 --mac 02:00:00:00:00:02 --target-mac {MAC}");
     tester::run(lab, &format!("{HOPS} {device} {flags}"))
 }
 
 pub fn latency(lab: &Lab, table: &mut Table) -> Result {
     let edge = Edge::start(lab, Wire::Memif, &format!("{LIMITS}\nworkers.busy_poll = true"))?;
     let step = flood(lab, &format!("{INVITES_ONLY} --rate 2M --duration 4s"))?;
-    let buckets = edge.samples("latency_seconds_bucket{")?;
-    let buckets: Vec<_> = buckets.iter().filter(|(labels, _)| labels.contains("emergency-new")).collect();
-    let all = buckets.last().ok_or("the edge has no latencies")?.1;
-    let bound = buckets
-        .iter()
-        .find(|(_, count)| *count >= 0.99 * all)
-        .and_then(|(labels, _)| labels.split_once("le=\"")?.1.split_once('"')?.0.parse::<f64>().ok());
     let mut note = |what, value, mark| table.note(&format!("memif: {what}"), value, mark);
     note("packets a second", step.get("/offered_rate"), Mark::None);
     note("% of emergency INVITEs", step.percent("emergency_invites", "first_try"), Mark::AtLeast(99.9));
-    note("their p99 inside the edge is at most, µs", 1e6 * bound.unwrap_or(f64::INFINITY), Mark::Under(50.0));
+    note("their p99 inside the edge, µs", edge.emergency_p99()?, Mark::Under(50.0));
     note(
         "their median from tester to tester, µs",
         1e3 * step.get("/emergency_invites/latency_ms/p50"),
@@ -44,7 +37,7 @@ pub fn registrations(lab: &Lab, table: &mut Table) -> Result {
     let [few, many] = [1000, 1_000_000].map(|phones| {
         let mut edge = Edge::start(lab, Wire::Memif, "")?;
         let sources = format!("{NO_PROBES} --source-net 100.64.0.0/10 --sources {phones}");
-        flood(lab, &format!("{sources} --mix register --rate 100k --duration {}ms", 100 + phones / 90))?;
+        flood(lab, &format!("{sources} --mix register --rate 100k --duration {}ms", 100 + phones / 45))?;
         let registered = edge.metric("registrations{")?;
         if registered < 0.99 * f64::from(phones) {
             return Err(format!("only {registered} of {phones} phones have registered").into());
