@@ -27,7 +27,7 @@ impl Lab {
         let allowed = sched_getaffinity(Pid::from_raw(0))?;
         let mut cpus = (0..CpuSet::count()).filter(|cpu| allowed.is_set(*cpu) == Ok(true));
         let cpus = cpus.next().zip(cpus.next_back()).ok_or("the benchmark needs two cores")?.into();
-        let sosedge = std::env::current_exe()?.with_file_name("sosedge").display().to_string();
+        let sosedge = std::env::current_exe()?.with_file_name("../sosedge").display().to_string();
         Ok(Self { folder: tempfile::tempdir()?, sosedge, cpus })
     }
 

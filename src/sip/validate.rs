@@ -89,7 +89,8 @@ impl<'a> Essentials<'a> {
 }
 
 fn is_request_uri(text: &[u8]) -> bool {
-    match Uri::scheme(text) {
+    let has_control = text.iter().fold(false, |found, byte| found | byte.is_ascii_control());
+    match Uri::scheme(text).filter(|_| !has_control) {
         // RFC 3261 §19.1.1 allows no headers here.
         Some((scheme, _)) if Uri::is_sip(scheme) => {
             Uri::parse(text).is_some_and(|uri| uri.headers.is_empty())

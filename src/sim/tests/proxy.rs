@@ -194,3 +194,9 @@ fn the_longest_messages_pass_whole_and_longer_ones_are_answered() {
         assert_eq!(sim.refusal(PHONE, &full.with_body(&"x".repeat(65_500 - full.bytes.len()))), refusal);
     }
 }
+
+#[test]
+fn a_control_character_in_a_request_uri_is_refused() {
+    let request = Sip::invite("sip:bob\x1b[2J@ims.example.net", PHONE);
+    assert_eq!(Sim::new("").refusal(PHONE, &request), "400");
+}
