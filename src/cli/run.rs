@@ -14,12 +14,6 @@ pub struct Args {
 
 pub fn main(args: Args) -> Result<(), Failure> {
     let config = config::load(&args.config).map_err(|error| Failure::Usage(error.to_string()))?;
-    // A closed standard error must not end the edge, as reporting the failed write would.
-    tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
-        .with_target(false)
-        .log_internal_errors(false)
-        .init();
     edge::run(&args.config, config).map_err(|error| match error {
         #[cfg(not(feature = "dpdk"))]
         edge::Error::NoDpdk => Failure::Usage(error.to_string()),

@@ -2,6 +2,7 @@
 
 #[cfg(feature = "dpdk")]
 mod dpdk;
+mod log;
 mod service;
 mod socket;
 mod threads;
@@ -13,6 +14,7 @@ use std::time::Duration;
 
 use tracing::{error, info, warn};
 
+use self::log::Log;
 use self::service::{Order, Service};
 use self::threads::Crew;
 pub use self::threads::make_way_for;
@@ -89,8 +91,9 @@ pub fn run(path: &Path, config: Config) -> Result<(), Error> {
 
 fn run_on<P: Ports>(path: &Path, config: Config) -> Result<(), Error> {
     let service = Service::new()?;
-    config.warnings.iter().for_each(|warning| warn!("{warning}"));
     threads::keep_off(&config.workers.cores)?;
+    let _log = Log::start()?;
+    config.warnings.iter().for_each(|warning| warn!("{warning}"));
     let keys = control::load_keys(&config.state_dir)?;
     let shared = Shared::new(&config, keys);
     let mut ports = P::open(&config, &shared)?;
