@@ -5,13 +5,10 @@ use std::time::Duration;
 
 use pcap_file::DataLink;
 use pcap_file::pcap::{PcapReadError, PcapReader, PcapTsResolution};
-use pcap_file::pcapng::{Block, PcapNgReadError, PcapNgReader};
 
 use super::layers::Layers;
+use super::pcapng::{self, Frame};
 use super::{Sink, Stamp, link};
-
-/// The reader keeps each one's description.
-const MOST_INTERFACES: usize = 1024;
 
 #[derive(Clone, Copy)]
 pub enum Format {
@@ -45,12 +42,6 @@ impl From<io::Error> for Stop {
 impl From<PcapReadError> for Stop {
     fn from(error: PcapReadError) -> Self {
         if let PcapReadError::Io(error) = error { error.into() } else { Self::Damaged(error.to_string()) }
-    }
-}
-
-impl From<PcapNgReadError> for Stop {
-    fn from(error: PcapNgReadError) -> Self {
-        if let PcapNgReadError::Io(error) = error { error.into() } else { Self::Damaged(error.to_string()) }
     }
 }
 
@@ -100,31 +91,20 @@ impl Frames<'_, '_> {
         while let Some(packet) = reader.next_raw_packet().transpose()? {
             let fraction = Duration::from_nanos(u64::from(packet.ts_frac) * tick);
             let time = Duration::from_secs(packet.ts_sec.into()) + fraction;
-            self.frame(header.datalink, time, &packet.data, packet.orig_len)?;
+            self.frame(Frame { link: header.datalink, time, bytes: &packet.data, len: packet.orig_len })?;
         }
         Ok(())
     }
 
     fn pcapng(&mut self, input: impl Read) -> Result<(), Stop> {
-        let mut reader = PcapNgReader::new(input)?;
-        while let Some((block, state)) = reader.next_block().transpose()? {
-            if state.interfaces().len() > MOST_INTERFACES {
-                return Err(Stop::Damaged(format!("it names more than {MOST_INTERFACES} interfaces")));
-            }
-            let (interface, time, bytes, len) = match block {
-                Block::EnhancedPacket(it) => (it.interface_id, it.timestamp, it.data, it.original_len),
-                Block::Packet(it) => (it.interface_id.into(), it.timestamp, it.data, it.original_len),
-                Block::SimplePacket(it) => (0, Duration::ZERO, it.data, it.original_len),
-                _ => continue,
-            };
-            let interface = state.interfaces().get(interface as usize);
-            let interface = interface.ok_or_else(|| Stop::Damaged("a frame has no interface".into()))?;
-            self.frame(interface.linktype, time, &bytes, len)?;
+        let mut reader = pcapng::Reader::new(input);
+        while let Some(frame) = reader.next_frame()? {
+            self.frame(frame)?;
         }
         Ok(())
     }
 
-    fn frame(&mut self, link: DataLink, time: Duration, bytes: &[u8], len: u32) -> Result<(), Stop> {
+    fn frame(&mut self, Frame { link, time, bytes, len }: Frame<'_>) -> Result<(), Stop> {
         self.count += 1;
         self.shortened += u64::from(bytes.len() < len as usize);
         let Some(unwrap) = link::reader(link) else {

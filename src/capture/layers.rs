@@ -45,7 +45,13 @@ impl<'a, 'b> Layers<'a, 'b> {
 
     pub fn packet(&mut self, stamp: Stamp, bytes: &[u8]) -> ControlFlow<()> {
         self.stamp = stamp;
-        self.ip(bytes, 0)
+        match (bytes, u16::try_from(bytes.len())) {
+            // A host that leaves segmentation to its card captures IPv4 without its total length.
+            ([first @ 0x45..=0x4f, service, 0, 0, rest @ ..], Ok(len)) => {
+                self.ip(&[&[*first, *service], &len.to_be_bytes(), rest].concat(), 0)
+            }
+            _ => self.ip(bytes, 0),
+        }
     }
 
     /// Hands over what still waits, and counts what could not be read.

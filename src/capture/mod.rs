@@ -4,6 +4,7 @@ mod file;
 mod layers;
 mod link;
 pub mod pasted;
+mod pcapng;
 mod tcp;
 mod tunnel;
 
