@@ -25,6 +25,9 @@ mod port;
 #[cfg(test)]
 mod sim;
 mod simd;
+#[cfg(test)]
+#[path = "../tests/lab/skip.rs"]
+mod skip;
 mod telemetry;
 mod text;
 mod time;

@@ -1,4 +1,5 @@
-//! Text files as people save them: with a byte-order mark, as UTF-16, or in a Windows code page.
+//! Other people's text: read as they save it (with a byte-order mark, as UTF-16, in a Windows code page), and
+//! shown so that it stays text.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -36,4 +37,25 @@ pub fn decode(bytes: &[u8]) -> Text {
     };
     let (content, encoding, had_errors) = likely.decode(bytes);
     Text { content: content.into_owned(), guessed: had_errors || encoding == WINDOWS_1252 }
+}
+
+/// Whether a character could steer a terminal, break a line, or turn the text around it (Unicode's UAX #9).
+fn is_unsafe(letter: char) -> bool {
+    letter.is_control()
+        || matches!(letter, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// With a mark in place of each unsafe character.
+pub fn plain(text: &str) -> String {
+    text.replace(is_unsafe, "\u{fffd}")
+}
+
+/// With each unsafe character spelled as in JSON. JSON itself lets most of them stand, and a line of it means
+/// the same after this.
+pub fn escaped(text: &str) -> String {
+    let mut out = String::with_capacity(text.len());
+    for letter in text.chars() {
+        if is_unsafe(letter) { out += &format!("\\u{:04x}", u32::from(letter)) } else { out.push(letter) }
+    }
+    out
 }

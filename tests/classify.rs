@@ -10,7 +10,6 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use flate2::write::GzEncoder;
-use lab::skip;
 use pcap_file::DataLink;
 use serde_json::{Value, json};
 use wrap::*;
@@ -93,9 +92,9 @@ fn by_tshark(capture: &Path) -> Value {
 }
 
 fn corpus_captures() -> Option<Vec<PathBuf>> {
-    let corpus = std::env::var_os("SOSEDGE_CORPUS").or_else(|| skip("SOSEDGE_CORPUS is not set"))?;
-    Command::new("tshark").arg("--version").output().ok().or_else(|| skip("tshark is not installed"))?;
-    let files = fs::read_dir(Path::new(&corpus).join("captures")).unwrap().map(|file| file.unwrap().path());
+    let corpus = lab::corpus()?;
+    lab::installed("tshark")?;
+    let files = fs::read_dir(corpus.join("captures")).unwrap().map(|file| file.unwrap().path());
     Some(
         files
             .filter(|path| path.extension().is_some_and(|kind| kind == "pcap" || kind == "pcapng"))
@@ -168,6 +167,13 @@ fn tunnels_fragments_and_segments_are_put_together() {
         let packets = [segment(0, &sip[..cut]), segment(cut as u32, &sip[cut..])];
         piped(pcap(DataLink::RAW, &packets)).is_the_invite(&format!("cut after {cut} bytes"));
     }
+}
+
+#[test]
+fn a_packet_whose_length_was_left_to_the_card_is_read() {
+    let mut packet = ipv4(TCP, &tcp(1, INVITE.as_bytes()));
+    packet[2..4].fill(0);
+    piped(pcap(DataLink::RAW, &[packet])).is_the_invite("segmentation offload");
 }
 
 fn three_invites() -> Vec<u8> {

@@ -1,6 +1,6 @@
 //! The `country` presets against Android's emergency number database.
 
-use std::path::PathBuf;
+pub mod lab;
 
 use sosedge::emergency::{Caller, DialPlan};
 
@@ -23,10 +23,7 @@ fn expected_urn(entry: &str) -> &'static str {
 
 #[test]
 fn presets_agree_with_the_android_database() {
-    let Some(corpus) = std::env::var_os("SOSEDGE_CORPUS").map(PathBuf::from) else {
-        assert!(std::env::var("CI").as_deref() != Ok("true"), "SOSEDGE_CORPUS is not set");
-        return eprintln!("skipped: SOSEDGE_CORPUS does not name a folder with numbers/eccdata.txt");
-    };
+    let Some(corpus) = lab::corpus() else { return };
     let database = std::fs::read_to_string(corpus.join("numbers/eccdata.txt")).unwrap();
     let countries: Vec<&str> = database.split("countries {").skip(1).collect();
     assert!(countries.len() > 200);

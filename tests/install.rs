@@ -9,7 +9,7 @@ use std::process::Command;
 use lab::edge::{Setup, Wire};
 use lab::peer::Peer;
 use lab::process::Process;
-use lab::{ECSCF, EDGE, Family, Lab, PHONE, skip};
+use lab::{ECSCF, EDGE, Family, Lab, PHONE, installed, skip};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 const BINARY: &str = env!("CARGO_BIN_EXE_sosedge");
@@ -24,18 +24,13 @@ fn run(command: &mut Command) -> String {
     said
 }
 
-fn has(program: &str) -> Option<()> {
-    let found = Command::new(program).arg("--version").output().ok().map(drop);
-    found.or_else(|| skip(&format!("{program} is not installed")))
-}
-
 fn setting(key: &str) -> &'static str {
     UNIT.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix('=')).unwrap()
 }
 
 #[test]
 fn the_package_has_the_binary_its_drivers_and_its_manual() {
-    let Some(()) = has("dpkg-shlibdeps") else { return };
+    let Some(()) = installed("dpkg-shlibdeps") else { return };
     let folder = tempfile::tempdir().unwrap();
     let script = Path::new(ROOT).join("scripts/deb");
     let said = run(Command::new(script).args(["--binary", BINARY, "--out", "."]).current_dir(&folder));
@@ -66,7 +61,7 @@ fn the_package_has_the_binary_its_drivers_and_its_manual() {
 
 #[test]
 fn systemd_has_no_complaint_about_the_unit() {
-    let Some(()) = has("systemd-analyze") else { return };
+    let Some(()) = installed("systemd-analyze") else { return };
     let folder = tempfile::tempdir().unwrap();
     let unit = folder.path().join("sosedge.service");
     fs::write(&unit, UNIT.replace("/usr/bin/sosedge", BINARY)).unwrap();

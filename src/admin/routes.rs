@@ -9,12 +9,13 @@ use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::middleware::map_response;
 use axum::response::{Html, IntoResponse, Response};
 use axum::routing::get;
-use axum::{Extension, Json, Router};
+use axum::{Extension, Router};
 
 use super::status::page;
 use super::tap::capture::{Capture, Order};
 use super::{Desk, Lease};
 use crate::telemetry::exposition;
+use crate::text::escaped;
 
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; script-src 'self'; connect-src 'self'; \
                       img-src data:; form-action 'none'; frame-ancestors 'none'";
@@ -85,7 +86,10 @@ async fn metrics(State(desk): State<Arc<Desk>>) -> impl IntoResponse {
 }
 
 async fn status(State(desk): State<Arc<Desk>>, headers: HeaderMap) -> impl IntoResponse {
-    has_token(&desk, &headers).map(|identities| Json(desk.report(identities)))
+    let report = desk.report(has_token(&desk, &headers)?);
+    let json =
+        serde_json::to_string(&report).map_err(|why| refusal(StatusCode::INTERNAL_SERVER_ERROR, why))?;
+    Ok::<_, Refusal>(([(header::CONTENT_TYPE, "application/json")], escaped(&json)))
 }
 
 async fn front_page(State(desk): State<Arc<Desk>>, headers: HeaderMap) -> impl IntoResponse {

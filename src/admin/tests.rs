@@ -108,11 +108,9 @@ fn metrics_add_up_the_workers() {
 
 #[test]
 fn promtool_accepts_the_metrics() {
-    let promtool = Command::new("promtool").args(["check", "metrics"]).stdin(Stdio::piped()).spawn();
-    let Ok(mut promtool) = promtool else {
-        assert!(std::env::var("CI").as_deref() != Ok("true"), "promtool is not installed");
-        return eprintln!("skipped: promtool is not installed");
-    };
+    let Some(()) = crate::skip::installed("promtool") else { return };
+    let mut promtool =
+        Command::new("promtool").args(["check", "metrics"]).stdin(Stdio::piped()).spawn().unwrap();
     promtool.stdin.take().unwrap().write_all(get(&server().0, "/metrics").1.as_bytes()).unwrap();
     assert!(promtool.wait().unwrap().success());
 }
@@ -159,6 +157,19 @@ fn the_page_shows_the_figures_and_keeps_markup_as_text() {
     assert!(page.contains("&lt;blink&gt; has no link") && !page.contains("<blink>"));
     assert!(!page.contains("//"), "an outside asset: {page}");
     assert_eq!(get(&server, "/elsewhere").0, 404);
+}
+
+#[test]
+fn the_status_escapes_its_texts_and_forgets_a_call_without_a_bye() {
+    let (server, _workers) = server();
+    let call = |hours: u64| {
+        let time = std::time::SystemTime::now() - Duration::from_secs(3600 * hours);
+        let (time, service) = (humantime::format_rfc3339_millis(time).to_string(), format!("{hours}\u{9b}"));
+        crate::control::Record { time, service, ..Default::default() }
+    };
+    server.desk.status.calls.lock().unwrap().open.extend([call(3), call(1)]);
+    let json = get(&server, "/status").1;
+    assert!(json.contains(r#""open":1,"#) && json.contains(r#""service":"1\u009b""#), "{json}");
 }
 
 #[test]

@@ -13,6 +13,7 @@ use crossbeam::channel::{self, Receiver, Sender};
 use super::Status;
 use super::record::{Outcome, Record};
 use crate::config::Config;
+use crate::text::escaped;
 
 const BACKLOG: usize = 8192;
 /// The current file, and the older ones with `.1` to `.7`.
@@ -130,7 +131,8 @@ impl Files {
             return;
         }
         // The file is opened for each batch, so an operator may move it away at any time.
-        let stored = records().try_for_each(|record| self.append(&serde_json::to_vec(record)?));
+        let stored =
+            records().try_for_each(|record| self.append(escaped(&serde_json::to_string(record)?).as_bytes()));
         let stored = stored.and(self.close());
         if let Err(error) = &stored {
             status.records_unwritten.add(records().count() as u64);
@@ -197,6 +199,17 @@ mod tests {
         assert_eq!([read("calls.jsonl"), read("calls.jsonl.7")], ["018\n019\n", "004\n005\n"]);
         assert_eq!(fs::read_dir(root.path()).unwrap().count(), 8);
         assert_eq!(fs::metadata(path).unwrap().permissions().mode() & 0o777, 0o600);
+    }
+
+    #[test]
+    fn a_record_cannot_steer_a_terminal_or_break_its_line() {
+        let (file, from) =
+            (tempfile::NamedTempFile::new().unwrap(), "sip:\u{9b}2J\u{85}\u{2028}\u{200f}\x7f@a");
+        let record = Record { from: Some(from.into()), ..Record::default() };
+        Files::new(file.path().into(), 1 << 20).store(&[Event::Settled(record)], &Status::default());
+        let line = fs::read_to_string(file.path()).unwrap();
+        assert!(line.trim_end().bytes().all(|byte| byte.is_ascii_graphic()), "{line:?}");
+        assert_eq!(serde_json::from_str::<serde_json::Value>(&line).unwrap()["from"], from);
     }
 
     #[test]

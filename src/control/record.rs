@@ -14,10 +14,11 @@ use crate::time::Time;
 const VERSION: u32 = 1;
 const LONGEST_TEXT: usize = 256;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Outcome {
     /// Sent on, and no final response yet. Never stored.
+    #[default]
     Pending,
     Answered,
     /// An E-CSCF's failure response reached the caller.
@@ -31,7 +32,7 @@ pub enum Outcome {
     Unknown,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Default, Serialize)]
 pub struct Record {
     pub version: u32,
     /// When the request arrived, in UTC.

@@ -9,6 +9,7 @@ pub mod nat;
 pub mod peer;
 pub mod process;
 pub mod sipp;
+mod skip;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
@@ -17,6 +18,8 @@ use std::time::{Duration, Instant};
 
 use nix::sched::{CloneFlags, unshare};
 use tempfile::TempDir;
+
+pub use skip::{corpus, installed, skip};
 
 /// Long enough for a loaded machine. No test waits this long unless it fails.
 pub const PATIENCE: Duration = Duration::from_secs(30);
@@ -64,12 +67,7 @@ pub struct Lab {
 impl Lab {
     /// Moves this thread into a new namespace, or says why the test is skipped.
     pub fn new(programs: &[&str]) -> Option<Self> {
-        let paths = std::env::var_os("PATH").unwrap_or_default();
-        let is_missing =
-            |program: &&&str| !std::env::split_paths(&paths).any(|path| path.join(program).exists());
-        if let Some(program) = programs.iter().chain(&["ip", "setpriv"]).find(is_missing) {
-            return skip(&format!("{program} is not installed"));
-        }
+        programs.iter().copied().chain(["ip", "setpriv"]).try_for_each(installed)?;
         if unshare(CloneFlags::CLONE_NEWNET).is_err() {
             return skip("making a network namespace needs root");
         }
@@ -102,17 +100,6 @@ impl Lab {
         }
         self.run(&format!("ip link set {interface} up"));
     }
-}
-
-/// Says so past the harness's capture of output, and fails where everything must run.
-pub fn skip<T>(why: &str) -> Option<T> {
-    use std::io::Write;
-
-    assert!(std::env::var("CI").as_deref() != Ok("true"), "cannot run: {why}");
-    let thread = std::thread::current();
-    let line = format!("skipped {}: {why}\n", thread.name().unwrap_or("a test"));
-    std::io::stderr().write_all(line.as_bytes()).unwrap();
-    None
 }
 
 #[track_caller]

@@ -2,17 +2,21 @@
 
 use std::collections::VecDeque;
 use std::sync::PoisonError;
+use std::time::{Duration, SystemTime};
 
 use indicatif::HumanCount;
 
 use super::history::{History, Reading};
 use super::{Call, Caller, Drops, Emergency, Load, Peer, Report, VERSION, Worker};
+use crate::admin::tap::time_of_day;
 use crate::admin::{Desk, Figures};
 use crate::control::Record;
 use crate::telemetry::{Class, DropReason, Families, Sample};
 use crate::time::Clock;
 
 const MOST_CALLS: usize = 50;
+/// A phone that goes dead sends no BYE, and its call must not count as open for ever.
+const LONGEST_CALL: Duration = Duration::from_secs(2 * 3600);
 const NEARLY_FULL_PERCENT: u64 = 80;
 
 pub(in crate::admin) fn gather(desk: &Desk, identities: bool) -> Report {
@@ -41,7 +45,11 @@ pub(in crate::admin) fn gather(desk: &Desk, identities: bool) -> Report {
         up: sample.value == 1,
     };
     let peers: Vec<Peer> = families.samples("peer_up").map(peer).collect();
-    let calls = desk.status.calls.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut calls = desk.status.calls.lock().unwrap_or_else(PoisonError::into_inner);
+    let since =
+        humantime::format_rfc3339_millis(SystemTime::UNIX_EPOCH + time_of_day().saturating_sub(LONGEST_CALL))
+            .to_string();
+    calls.open.retain(|record| record.time >= since);
     let newest = |records: &VecDeque<Record>| {
         let mut records: Vec<&Record> = records.iter().collect();
         records.sort_by_key(|record| &record.time);

@@ -5,6 +5,7 @@ use std::time::Duration;
 use indicatif::HumanCount;
 
 use super::{Call, Caller, Count, Peer, Report};
+use crate::text::plain;
 
 const MOST_CALLS: usize = 8;
 const LONGEST_CELL: usize = 72;
@@ -138,16 +139,6 @@ fn table(
     };
     let rows = rows.map(|row| row.iter().map(cell).collect()).collect();
     Table { title: title.into(), head: head.into(), text_columns, rows }
-}
-
-/// Whether a character could steer a terminal, break a line, or turn the text around it (Unicode's UAX #9).
-pub fn is_unsafe(letter: char) -> bool {
-    letter.is_control()
-        || matches!(letter, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-}
-
-pub fn plain(text: &str) -> String {
-    text.replace(is_unsafe, "\u{fffd}")
 }
 
 fn number(number: u64) -> String {

@@ -29,7 +29,7 @@ fn origin(clock: Monotonic) -> Duration {
     time_of_day().saturating_sub(Duration::from_nanos(clock.now().nanos()))
 }
 
-fn time_of_day() -> Duration {
+pub fn time_of_day() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 

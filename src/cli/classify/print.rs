@@ -8,6 +8,7 @@ use serde::Serialize;
 use crate::capture::{Place, Transport};
 use crate::classify::{Action, Verdict};
 use crate::telemetry::{Class, DropReason};
+use crate::text::escaped;
 
 /// Of one text in the output for people.
 const MOST_CHARACTERS: usize = 200;
@@ -77,8 +78,7 @@ impl Entry<'_> {
             Action::Answer(code, _) => (json.action, json.answer) = ("answer", Some(code)),
             Action::Drop => {}
         }
-        // JSON itself escapes only the first 32 control characters.
-        escaped(serde_json::to_string(&json).expect("it has only strings and numbers").chars())
+        escaped(&serde_json::to_string(&json).expect("it has only strings and numbers"))
     }
 }
 
@@ -151,20 +151,7 @@ fn transport(transport: Transport) -> &'static str {
 /// Someone else's text, made safe and short enough for a terminal.
 pub fn printable(text: &str) -> String {
     let more = if text.chars().nth(MOST_CHARACTERS).is_some() { "…" } else { "" };
-    escaped(text.chars().take(MOST_CHARACTERS)) + more
-}
-
-/// Spells out, as JSON does, what would steer a terminal or reorder a line.
-fn escaped(text: impl Iterator<Item = char>) -> String {
-    let mut out = String::new();
-    for character in text {
-        if character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
-            out += &format!("\\u{:04x}", u32::from(character));
-        } else {
-            out.push(character);
-        }
-    }
-    out
+    escaped(&text.chars().take(MOST_CHARACTERS).collect::<String>()) + more
 }
 
 #[derive(Default)]

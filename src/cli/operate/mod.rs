@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use super::Failure;
 use crate::admin::Token;
-use crate::admin::status::view::plain;
 use crate::config;
+use crate::text::plain;
 
 const USUAL_CONFIG: &str = "/etc/sosedge/sosedge.toml";
 const USUAL_PORT: u16 = 9060;

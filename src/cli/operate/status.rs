@@ -7,9 +7,10 @@ use console::{Alignment, Term, measure_text_width, pad_str, style, truncate_str}
 use serde_json::Value;
 
 use super::{Client, Target};
-use crate::admin::status::view::{Table, is_unsafe, plain};
+use crate::admin::status::view::Table;
 use crate::admin::status::{Report, VERSION};
 use crate::cli::Failure;
+use crate::text::{escaped, plain};
 
 const EVERY: Duration = Duration::from_secs(1);
 const LONGEST_REPORT: u64 = 4 << 20;
@@ -32,8 +33,9 @@ pub struct Args {
 
 pub fn main(args: Args) -> Result<(), Failure> {
     let client = args.target.client()?;
-    let show =
-        |(report, json): &(Report, String)| if args.json { escaped(json) } else { text(report, &client) };
+    let show = |(report, json): &(Report, String)| {
+        if args.json { escaped(json.trim()) } else { text(report, &client) }
+    };
     if !args.watch {
         let answer = fetch(&client).map_err(Failure::Failed)?;
         // The exit status is the answer, also for a reader that has closed its pipe.
@@ -73,13 +75,6 @@ fn fetch(client: &Client) -> Result<(Report, String), String> {
         ));
     }
     Ok((serde_json::from_value(value).map_err(unreadable)?, json))
-}
-
-/// JSON lets some characters stand that a terminal obeys.
-fn escaped(json: &str) -> String {
-    let escape =
-        |letter| if is_unsafe(letter) { format!("\\u{:04x}", letter as u32) } else { String::from(letter) };
-    json.trim().chars().map(escape).collect()
 }
 
 /// What does not fit the window is left out, since scrolling would push the problems out of sight.

@@ -1,24 +1,9 @@
 //! The torture messages of RFC 4475 and RFC 5118, and changes to messages at random.
 
-use std::path::PathBuf;
-
 use proptest::prelude::*;
 
 use super::*;
 use crate::sip::{Parser, StartLine};
-
-pub fn skip(why: &str) {
-    assert!(std::env::var("CI").as_deref() != Ok("true"), "{why}");
-    eprintln!("skipped: {why}");
-}
-
-pub fn folder() -> Option<PathBuf> {
-    let folder = std::env::var_os("SOSEDGE_CORPUS").map(PathBuf::from);
-    folder.or_else(|| {
-        skip("SOSEDGE_CORPUS does not name the folder with the test messages");
-        None
-    })
-}
 
 /// What an entry of expected.tsv names first: `forward`, `drop`, a status code, or `parse` for a good response.
 fn outcome(expected: &str) -> &str {
@@ -41,7 +26,7 @@ fn outcome(expected: &str) -> &str {
 
 #[test]
 fn every_torture_message_does_what_its_table_says() {
-    let Some(corpus) = folder() else { return };
+    let Some(corpus) = crate::skip::corpus() else { return };
     let (mut sim, mut count) = (Sim::new(""), 0);
     for set in ["rfc4475", "rfc5118"].map(|set| corpus.join(set)) {
         for row in std::fs::read_to_string(set.join("expected.tsv")).unwrap().lines().skip(1) {

@@ -119,7 +119,7 @@ fn a_380_has_all_that_a_phone_needs_to_trust_it() {
 
 #[test]
 fn the_380_body_is_valid_by_the_schema() {
-    let Some(corpus) = corpus::folder() else { return };
+    let Some(corpus) = crate::skip::installed("xmllint").and_then(|()| crate::skip::corpus()) else { return };
     for keys in [
         "emergency.unmarked = 'redirect'",
         "emergency.unmarked = 'redirect'\nemergency.registration = 'always'",
@@ -128,15 +128,13 @@ fn the_380_body_is_valid_by_the_schema() {
         sim.register_alice();
         std::fs::write(file.path(), sim.pass(PHONE, &Sip::invite("tel:112", PHONE), PHONE).body()).unwrap();
         let mut xmllint = std::process::Command::new("xmllint");
-        match xmllint
+        let output = xmllint
             .args(["--noout", "--schema"])
             .arg(corpus.join("xml/ims-3gpp-380.xsd"))
             .arg(file.path())
             .output()
-        {
-            Ok(output) => assert!(output.status.success(), "{output:?}"),
-            Err(_) => return corpus::skip("xmllint is not installed"),
-        }
+            .unwrap();
+        assert!(output.status.success(), "{output:?}");
     }
 }
 

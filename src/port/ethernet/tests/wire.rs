@@ -51,11 +51,10 @@ impl Lab {
             Command::new("ip").arg("-V").output()?;
             DeviceBuilder::new().name("wire").layer(Layer::L2).mac_addr(ROUTER_MAC.0).mtu(1500).build_sync()
         });
-        let skip = |error: &std::io::Error| {
-            assert!(std::env::var("CI").as_deref() != Ok("true"), "this needs root, a tap and `ip`: {error}");
-            eprintln!("skipped: this needs root, a tap and `ip`: {error}");
-        };
-        let tap = tap.inspect_err(skip).ok()?;
+        let tap = tap.map_or_else(
+            |error| crate::skip::skip(&format!("this needs root, a tap and `ip`: {error}")),
+            Some,
+        )?;
         tap.set_nonblocking(true).unwrap();
         ip("link set lo up");
         for address in ["198.18.0.2/24", "198.18.0.3/24", "203.0.113.7/32"] {
