@@ -1,6 +1,7 @@
 //! A folder, a network namespace, and programs that cannot outlive the benchmark.
 
 use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
@@ -13,10 +14,13 @@ use tempfile::TempDir;
 use crate::Result;
 
 pub const TAP: &str = "sos0";
+const RMEM_MAX: &str = "/proc/sys/net/core/rmem_max";
 const PATIENCE: Duration = Duration::from_secs(60);
 
 pub struct Lab {
     folder: TempDir,
+    /// The host's `net.core.rmem_max`, which no other namespace may write.
+    most_buffer: File,
     pub sosedge: String,
     /// The target has the first to itself. The tester has the second.
     pub cpus: [usize; 2],
@@ -28,7 +32,9 @@ impl Lab {
         let mut cpus = (0..CpuSet::count()).filter(|cpu| allowed.is_set(*cpu) == Ok(true));
         let cpus = cpus.next().zip(cpus.next_back()).ok_or("the benchmark needs two cores")?.into();
         let sosedge = std::env::current_exe()?.with_file_name("../sosedge").display().to_string();
-        Ok(Self { folder: tempfile::tempdir()?, sosedge, cpus })
+        let most_buffer =
+            File::options().write(true).open(RMEM_MAX).map_err(|_| "the benchmark needs root")?;
+        Ok(Self { folder: tempfile::tempdir()?, most_buffer, sosedge, cpus })
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -47,6 +53,15 @@ impl Lab {
     pub fn isolate_on_loopback(&self) -> Result {
         self.isolate()?;
         self.run("ip address add 198.18.0.1/24 dev lo").map(drop)
+    }
+
+    /// While `start` runs, any program can have the 32 MiB receive buffer that the edge takes.
+    pub fn with_large_buffers<T>(&self, start: impl FnOnce() -> Result<T>) -> Result<T> {
+        let before = fs::read(RMEM_MAX)?;
+        self.most_buffer.write_at(b"33554432", 0)?;
+        let started = start();
+        self.most_buffer.write_at(&before, 0)?;
+        started
     }
 
     /// Gives the tester its end of the tap that the target has made.

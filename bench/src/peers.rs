@@ -62,9 +62,14 @@ impl Kamailio {
             "taskset -c {} kamailio -f kamailio.cfg -DD -Y . -w . -x tlsf -X tlsf {limit}",
             lab.cpus[0]
         );
-        let mut process = lab.start("kamailio", &line)?;
-        process.wait_until(|_| lab.run("ss -Huln sport 5060").is_ok_and(|sockets| !sockets.is_empty()))?;
-        std::thread::sleep(std::time::Duration::from_millis(300));
-        Ok(process)
+        lab.with_large_buffers(|| {
+            let mut process = lab.start("kamailio", &line)?;
+            // Linux reports twice what was asked for.
+            process.wait_until(|_| {
+                lab.run("ss -Hulnm sport 5060").is_ok_and(|sockets| sockets.contains("rb67108864"))
+            })?;
+            std::thread::sleep(std::time::Duration::from_millis(300));
+            Ok(process)
+        })
     }
 }

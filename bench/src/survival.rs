@@ -28,10 +28,16 @@ pub fn on_tap(lab: &Lab, table: &mut Table) -> Result {
 
 pub fn on_sockets(lab: &Lab, table: &mut Table) -> Result {
     let kamailio = Kamailio::Pipelimit;
-    let theirs = kamailio.start(lab).and_then(|_running| highest(lab, "", 320e3))?;
-    let ours = Edge::start(lab, Wire::Socket, LIMITS).and_then(|_running| highest(lab, "", 1280e3))?;
+    let theirs = kamailio.start(lab).and_then(|_running| highest(lab, in_trains(lab)?, 256e3))?;
+    let ours =
+        Edge::start(lab, Wire::Socket, LIMITS).and_then(|_running| highest(lab, in_trains(lab)?, 1280e3))?;
     table.compare("flood survived, sockets", ours, (kamailio.name(), theirs), Mark::Times(3.0));
     Ok(())
+}
+
+/// Doubles what the tester can offer. Loopback cuts each train up, so the target still reads single datagrams.
+fn in_trains(lab: &Lab) -> Result<&'static str> {
+    lab.run("ip link set lo gso_max_segs 1").map(|_| "--gso 32")
 }
 
 /// Halves its way to the highest rate, really offered, at which 99.9% arrive at the first try.
@@ -62,7 +68,7 @@ pub fn plot(lab: &Lab, path: &Path) -> Result {
     };
     Edge::start(lab, Wire::Tap, LIMITS).and_then(|_running| measure("sosedge on net_tap", ON_TAP))?;
     for kamailio in [Kamailio::Pipelimit, Kamailio::Stateless] {
-        kamailio.start(lab).and_then(|_running| measure(kamailio.name(), ""))?;
+        kamailio.start(lab).and_then(|_running| measure(kamailio.name(), in_trains(lab)?))?;
     }
     let svg = lab.run(&format!("'{}' flood --plot {}", lab.sosedge, files.join(" ")))?;
     Ok(std::fs::write(path, svg)?)
