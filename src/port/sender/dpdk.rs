@@ -14,6 +14,9 @@ const BURST: u16 = 32;
 /// How long the other end of a memif, or a NIC's link, may take to come up.
 const LINK_PATIENCE: Duration = Duration::from_secs(10);
 
+const SILENCE: Duration = Duration::from_millis(100);
+const LINGER: Duration = Duration::from_secs(2);
+
 /// The transmit side.
 struct Outbox {
     queue: Queue,
@@ -79,6 +82,20 @@ impl Dpdk {
             _lcore: lcore,
             _eal: eal,
         })
+    }
+}
+
+/// DPDK's memif driver unmaps the shared memory as soon as one end leaves, also under a burst that the other
+/// end is sending. So the tester leaves when the target has fallen silent.
+impl Drop for Dpdk {
+    fn drop(&mut self) {
+        let (start, mut last) = (Instant::now(), Instant::now());
+        while last.elapsed() < SILENCE && start.elapsed() < LINGER {
+            if self.outbox.queue.receive(&mut self.received, BURST) > 0 {
+                last = Instant::now();
+            }
+            free_all(&mut self.received);
+        }
     }
 }
 
