@@ -14,6 +14,9 @@ use crate::time::{Clock, Time};
 const EMERGENCY_SHARE: f64 = 0.25;
 /// Time that was not needed is saved up to this much.
 const MOST_CREDIT_NANOS: f64 = 200_000.0;
+/// A batch that took longer was held up by the machine. Paying all that back would stop forwarding just when
+/// the stall has left a backlog.
+const MOST_DEBT_NANOS: f64 = 500_000.0;
 /// Smaller than a burst, so that a quiet caller never waits long behind a batch of loud ones.
 const EMERGENCY_BATCH: usize = 8;
 
@@ -110,7 +113,7 @@ impl<P: Port> Worker<P> {
                 self.port.flush();
                 let before = std::mem::replace(&mut now, clock.now());
                 self.pipeline.flushed(now);
-                *credit -= (now - before).as_nanos() as f64;
+                *credit = (*credit - (now - before).as_nanos() as f64).max(-MOST_DEBT_NANOS);
                 worked = true;
                 if served < batch {
                     break;

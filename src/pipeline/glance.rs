@@ -4,7 +4,7 @@
 //! the mark of a token. What may belong to a call under way costs a scan for its Call-ID too.
 
 use super::keys::Source;
-use super::token::MARK;
+use super::token::{MARK, VIA_PARAM};
 use super::{Datagram, Keys, Token};
 use crate::sip::{self, Method};
 
@@ -29,8 +29,8 @@ impl<'a> Glance<'a> {
         let request = sip::request_target(message).map(|(method, target)| (Method::of(method), target));
         let token = match request {
             Some((Method::Register, _)) => None,
-            Some(_) => find_token(message, b':'),
-            None if is_response(message) => find_token(message, b'='),
+            Some(_) => find_token(message, is_user_part),
+            None if is_response(message) => find_token(message, is_via_param),
             None => None,
         };
         let follows = token.is_some() || request.is_some_and(|(method, _)| method.follows_another());
@@ -44,12 +44,33 @@ pub fn is_response(message: &[u8]) -> bool {
     message.first_chunk().is_some_and(|start: &[u8; 4]| start.eq_ignore_ascii_case(b"SIP/"))
 }
 
-/// In a request a token follows the colon of `sip:`, and in a response the equals sign of a Via parameter.
+/// Every place where a token may start, up to a limit, since a datagram full of marks must be cheap to shed.
+pub fn marks(message: &[u8]) -> impl Iterator<Item = usize> {
+    const MOST_MARKS: usize = 32;
+    memchr::memchr_iter(MARK, message).take(MOST_MARKS)
+}
+
+/// Some phones draw their tags and Call-IDs from an alphabet with the mark, so its surroundings have to fit too.
 #[inline(always)]
-fn find_token(message: &[u8], separator: u8) -> Option<&[u8]> {
+fn find_token(message: &[u8], fits: impl Fn(&[u8], &[u8]) -> bool) -> Option<&[u8]> {
     let first = memchr::memchr(MARK, message)?;
     let token_at = |at: usize| {
-        Token::text_at(&message[at..]).filter(|_| message[..at].trim_ascii_end().ends_with(&[separator]))
+        Token::text_at(&message[at..]).filter(|text| fits(&message[..at], &message[at + text.len()..]))
     };
-    token_at(first).or_else(|| memchr::memchr_iter(MARK, message).skip(1).find_map(token_at))
+    token_at(first).or_else(|| marks(message).skip(1).find_map(token_at))
+}
+
+#[inline(always)]
+fn is_user_part(before: &[u8], after: &[u8]) -> bool {
+    ends_with(before, "sip:") && after.starts_with(b"@")
+}
+
+#[inline(always)]
+fn is_via_param(before: &[u8], _: &[u8]) -> bool {
+    before.trim_ascii_end().strip_suffix(b"=").is_some_and(|name| ends_with(name.trim_ascii_end(), VIA_PARAM))
+}
+
+#[inline(always)]
+fn ends_with(text: &[u8], end: &str) -> bool {
+    text[text.len().saturating_sub(end.len())..].eq_ignore_ascii_case(end.as_bytes())
 }

@@ -92,6 +92,23 @@ impl Ledger {
         self.find(key).map(|(_, entry)| entry.value())
     }
 
+    /// Like `recall`, and adds `step` to the value if there is room for that. Says whether there was.
+    #[inline]
+    pub fn count(&self, key: u64, step: u16) -> Option<(u16, bool)> {
+        let (slot, entry) = self.find(key)?;
+        let has_room = entry.value() + step < 1 << VALUE_BITS;
+        if has_room {
+            // If another thread has just written here, its entry stays.
+            let _ = slot.compare_exchange(
+                entry.0,
+                entry.0 + (u64::from(step) << DEADLINE_BITS),
+                Relaxed,
+                Relaxed,
+            );
+        }
+        Some((entry.value(), has_room))
+    }
+
     /// Whether `put` would have to push out a live entry; and so, whether it may have pushed out this key.
     pub fn is_crowded(&self, key: u64, now: Time) -> bool {
         self.bucket(key)

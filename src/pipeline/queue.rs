@@ -86,6 +86,8 @@ const UNKNOWN_FLOOR: f64 = 0.1;
 /// How far ahead of its rate a gate lets the quietest source run.
 const EMERGENCY_BURST: Duration = Duration::from_millis(160);
 const CORE_BURST: Duration = Duration::from_millis(24);
+/// Less than the loudest source of emergency requests has.
+const TEST_BURST: Duration = Duration::from_millis(16);
 
 /// The node's rate limits.
 #[derive(Debug, Default)]
@@ -117,6 +119,11 @@ impl Gates {
         self.core.set_rate(rate);
         self.emergency_register.set_rate(rate.map(|rate| rate * EMERGENCY_REGISTER_FLOOR));
         self.unknown.set_rate(rate.map(|rate| rate * UNKNOWN_FLOOR));
+    }
+
+    /// Whether the E-CSCFs have room for a test call that no emergency call wants. If so, it is paid for.
+    pub fn pass_test_call(&self, now: Time) -> bool {
+        self.emergency.pass(now, TEST_BURST)
     }
 
     /// How many messages are worth keeping in a ring: those that can leave soon.

@@ -28,6 +28,10 @@ pub const EMERGENCY_REGISTRATIONS: usize = 1 << 16;
 
 pub const CHALLENGE_SECONDS: u32 = 10;
 
+/// A call's entry holds its peer in the low byte, then this bit, and then a count of up to seven followers.
+const TEST_CALL: u16 = 1 << 8;
+const FOLLOWER: u16 = 1 << 9;
+
 /// How far a flow has come with a normal registration.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Standing {
@@ -179,11 +183,22 @@ impl Shared {
     #[inline]
     pub fn ecscf(&self, call: u64) -> Option<(Peer, Rank)> {
         let bits = self.emergency_calls.recall(call)?;
-        Some((Peer(bits as u8), if bits >> 8 == 0 { Rank::Emergency } else { Rank::Test }))
+        Some((Peer(bits as u8), rank_in(bits)))
+    }
+
+    /// Counts a request that follows another without a token. Gives what its call is owed, and whether the first
+    /// request has paid for this one too. Without a limit, a Call-ID that was let in once would be free of all rates.
+    #[inline]
+    pub fn follow(&self, call: u64) -> Option<(Rank, bool)> {
+        match self.emergency_calls.count(call, FOLLOWER) {
+            Some((bits, is_paid_for)) => Some((rank_in(bits), is_paid_for)),
+            None => self.admitted.count(call, FOLLOWER).map(|(_, is_paid_for)| (Rank::Ordinary, is_paid_for)),
+        }
     }
 
     pub fn set_ecscf(&self, call: u64, (ecscf, rank): (Peer, Rank), now: Time, seconds: u32) {
-        self.emergency_calls.put(call, u16::from(ecscf.0) | u16::from(rank == Rank::Test) << 8, now, seconds);
+        let test = if rank == Rank::Test { TEST_CALL } else { 0 };
+        self.emergency_calls.put(call, u16::from(ecscf.0) | test, now, seconds);
     }
 
     #[inline]
@@ -203,4 +218,8 @@ impl Shared {
     pub fn note_answer(&self, flow: u64, now: Time) {
         self.flows.put(flow, Standing::Answered as u16, now, CHALLENGE_SECONDS);
     }
+}
+
+fn rank_in(entry: u16) -> Rank {
+    if entry & TEST_CALL == 0 { Rank::Emergency } else { Rank::Test }
 }

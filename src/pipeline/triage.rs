@@ -1,14 +1,14 @@
 //! Choosing a ring for each datagram, from a glance at it. Only what has room in a ring is ever parsed here,
 //! and what claims to be an emergency REGISTER or comes from the core.
 
-use super::glance::{Glance, is_response};
+use super::glance::{self, Glance, is_response};
 use super::keys::Source;
 use super::marks::{self, is_emergency_register, routing_token};
 use super::meter::{Lane, Meter};
 use super::policy::{Origin, Policy, literal};
 use super::queue::Queue;
 use super::store::Ticket;
-use super::token::{MARK, Purpose, Rank};
+use super::token::{Purpose, Rank};
 use super::{Arrival, Context, Datagram, Flow, Standing, Token, stun};
 use crate::config::Side;
 use crate::emergency::Caller;
@@ -19,6 +19,8 @@ use crate::time::Time;
 
 /// A call that counts more messages than this, about 100 a second, is a flood with a good token.
 const LOUDEST_CALL: u16 = 200;
+/// Anyone can send from a forged address without a token, so that waits behind all but the loudest with one.
+const WITHOUT_TOKEN: Lane = Lane(16);
 /// How many requests a malformed one counts as.
 const WASTE: u16 = 32;
 /// No SIP message is this short; phones send a few bytes to hold a NAT binding open.
@@ -141,11 +143,15 @@ impl Triage {
         }
         // A CANCEL, an ACK or a careless BYE has no token, but only the two ends know its Call-ID.
         glance.request.filter(|(method, _)| method.follows_another())?;
-        let rank = shared
-            .ecscf(call)
-            .map(|(_, rank)| rank)
-            .or_else(|| shared.admitted.recall(call).map(|_| Rank::Ordinary))?;
-        Some(self.under_way(rank, call, glance.source, reader))
+        let (rank, is_paid_for) = shared.follow(call)?;
+        if is_paid_for || origin == Origin::Core {
+            let (queue, class, source, lane) = self.under_way(rank, call, glance.source, reader);
+            return Some((queue, class, source, lane.max(WITHOUT_TOKEN)));
+        }
+        (rank == Rank::Emergency).then(|| {
+            let lane = Lane::of(self.emergency.charge(glance.source.0, reader.cx.now));
+            (Queue::EmergencyNew, Class::EmergencyNew, glance.source, lane)
+        })
     }
 
     #[inline]
@@ -306,5 +312,5 @@ pub fn looks_urgent(policy: &Policy, payload: &[u8]) -> bool {
         }
         _ => false,
     };
-    by_request || memchr::memchr_iter(MARK, payload).take(8).any(|at| Token::claims_emergency(&payload[at..]))
+    by_request || glance::marks(payload).any(|at| Token::claims_emergency(&payload[at..]))
 }

@@ -36,11 +36,13 @@ pub struct SimPort {
     pub sent: Vec<(Flow, Vec<u8>)>,
     /// Packets that found the queue full.
     pub missed: u64,
+    /// For how long the machine holds up the next sending.
+    pub stall: Duration,
 }
 
 impl SimPort {
     pub fn new(clock: SimClock) -> Self {
-        Self { clock, queue: VecDeque::new(), sent: Vec::new(), missed: 0 }
+        Self { clock, queue: VecDeque::new(), sent: Vec::new(), missed: 0, stall: Duration::ZERO }
     }
 
     pub fn arrive(&mut self, flow: Flow, bytes: Vec<u8>) {
@@ -57,7 +59,7 @@ impl Egress for SimPort {
         if payload.len() > LONGEST_DATAGRAM {
             return Err(DropReason::TooLarge);
         }
-        self.clock.spend(SENDING);
+        self.clock.spend(SENDING + std::mem::take(&mut self.stall));
         self.sent.push((flow, payload.to_vec()));
         Ok(())
     }

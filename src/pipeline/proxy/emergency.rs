@@ -11,7 +11,7 @@ use crate::pipeline::marks::{AccessInfo, is_network_provided};
 use crate::pipeline::policy::Rule;
 use crate::pipeline::{Attempt, Context, Egress, Note, Origin, Rank, Sent, TRANSACTION_SECONDS, Token};
 use crate::sip::{Method, Name};
-use crate::telemetry::DropReason;
+use crate::telemetry::{Class, DropReason};
 
 pub struct Call<'a> {
     route: Route<'a>,
@@ -152,6 +152,13 @@ impl<E: Egress> Sender<'_, E> {
     pub(super) fn emergency(&mut self, request: &Request<'_>, call: &Call<'_>) -> Handled {
         let Context { shared, now, .. } = *self.cx;
         let transaction = request.transaction;
+        // It has waited as an ordinary request, so only the core's rate has held it so far.
+        if call.route.token.rank == Rank::Test
+            && matches!(request.class, Class::Registered | Class::Unknown)
+            && !shared.gates.pass_test_call(now)
+        {
+            return Handled::Dropped(DropReason::Shed);
+        }
         match (call.stage, request.method) {
             (Stage::New(rule), _) => return self.new_call(request, call, rule),
             (Stage::SameTransaction, Method::Cancel) if call.attempt.supervised => {

@@ -137,12 +137,18 @@ pub fn plan<'a>(
     request: &Request<'a>,
     bindings: Option<&'a View>,
 ) -> Result<Plan<'a>, Refusal<'a>> {
+    // No rate has been applied to it, so neither a token nor a Call-ID may take it any further.
+    if request.method == Method::Options && cx.policy.is_addressed(request.uri) {
+        return request.fault.map_or(Ok(()), |_| check(request)).map(|()| Plan::Answer);
+    }
     let keys = &cx.shared.keys;
     let own_token =
         marks::routing_token(request.message, request.uri).filter(|_| request.method != Method::Register);
     if let Some((text, _)) = own_token {
         if request.to_tag.is_some()
             && let Some(token) = Token::read(keys, Purpose::RecordRoute(request.call), text)
+            // Priority that the Request-URI has earned does not lead to an ordinary dialog's next hop.
+            && (token.rank == Rank::Emergency || !request.class.is_emergency())
         {
             return in_dialog(cx, request, token, &Onward::of(cx, request, own_token)).map(Plan::Forward);
         }
@@ -161,9 +167,6 @@ pub fn plan<'a>(
     let subscriber = bindings.and_then(|view| Subscriber::find(cx, request, view));
     if let Some(call) = emergency::plan(cx, request, subscriber)? {
         return Ok(Plan::Emergency(call));
-    }
-    if request.method == Method::Options && request.fault.is_none() && cx.policy.is_addressed(request.uri) {
-        return Ok(Plan::Answer);
     }
     let onward = Onward::of(cx, request, None);
     match request.origin {
@@ -280,7 +283,8 @@ fn to_core<'a>(
     } else {
         check(request)?
     }
-    let earlier = shared.admitted.recall(request.call).map(|number| Peer(number as u8));
+    let entry = shared.admitted.recall(request.call);
+    let earlier = entry.map(|bits| Peer(bits as u8));
     let follows_admitted = earlier.is_some() && request.method.follows_another();
     if !is_emergency && !follows_admitted {
         permit(cx, request, subscriber)?;
@@ -303,7 +307,9 @@ fn to_core<'a>(
         .filter(|peer| is_under_way && (follows_admitted || !shared.is_down(*peer)))
         .or_else(|| next_hop(cx, request.call));
     let hop = served_by.or_else(|| policy.endpoint(peer?)).ok_or(Refusal::NoHop)?;
-    shared.admitted.put(request.call, peer.map_or(0, |peer| peer.0.into()), now, TRANSACTION_SECONDS);
+    // A follower leaves the count of followers as it is.
+    let entry = entry.filter(|_| follows_admitted).unwrap_or(peer.map_or(0, |peer| peer.0.into()));
+    shared.admitted.put(request.call, entry, now, TRANSACTION_SECONDS);
 
     route.token.core = policy.toward(hop, Side::Core, request.source).ok_or(Refusal::NoHop)?;
     route.token.rank = if is_emergency { Rank::Emergency } else { Rank::Ordinary };

@@ -4,6 +4,7 @@ mod corpus;
 mod emergency;
 mod floods;
 mod overload;
+mod priority;
 mod proxy;
 mod registration;
 mod supervision;
