@@ -141,6 +141,9 @@ impl Registrar {
         let [mut normal, mut emergency] = [false, true].map(|kind| {
             view.on(flow, now).filter(|binding| binding.emergency == kind).map(seconds_left).max()
         });
+        if let Some(seconds) = normal.max(emergency) {
+            shared.note_registered(flow.remote.ip, now, seconds);
+        }
         // Pushing another phone out would cost it its identity. Workers find this one by the second table.
         let after_challenges = now + Duration::from_secs((CHALLENGE_SECONDS + 1).into());
         if shared.flows.recall(digest).is_none() && shared.flows.is_crowded(digest, after_challenges) {

@@ -8,11 +8,12 @@ use tracing::{error, info};
 
 use super::{Error, Ports, Share, add_missed_packets};
 use crate::config::Config;
-use crate::net::{Endpoint, Mac};
+use crate::net::{Endpoint, Ip, Mac};
 use crate::pipeline::Shared;
 use crate::port::dpdk::{Devices, DpdkNic};
 use crate::port::ethernet::{EthernetPort, Hooks, Network};
 use crate::telemetry::{Counters, Metrics, Sample};
+use crate::time::Time;
 
 thread_local! {
     /// Keeps a worker's thread known to DPDK until it ends.
@@ -29,6 +30,10 @@ pub struct DpdkPorts {
 impl Hooks for Shared {
     fn looks_urgent(&self, start: &[u8]) -> bool {
         Shared::looks_urgent(self, start)
+    }
+
+    fn is_registered(&self, source: Ip, now: Time) -> bool {
+        Shared::is_registered(self, source, now)
     }
 
     fn report_unreachable(&self, remote: Endpoint) {

@@ -13,6 +13,7 @@ pub mod icmp;
 pub mod ip;
 mod ipv4;
 mod ipv6;
+pub mod tcp;
 #[cfg(test)]
 mod tests;
 pub mod udp;

@@ -35,6 +35,8 @@ pub use attempt::{Attempt, Note, Refused, Registered, Sent, calls_for_failover};
 pub use bindings::{Binding, Bucket};
 pub use io::{BURST, Datagram, Egress, Flow, Urgency};
 pub use keys::{Key, Keys};
+pub use ledger::Ledger;
+pub use meter::{Lane, Meter};
 pub use overload::Demand;
 pub use policy::{Origin, Peer, Policy};
 pub use shared::{CHALLENGE_SECONDS, EMERGENCY_REGISTRATIONS, Shared, Standing, TRANSACTION_SECONDS};

@@ -16,7 +16,7 @@ use super::queue::Gates;
 use super::tap::Tap;
 use super::{Flow, Keys, Rank, Urgency, triage};
 use crate::config::Config;
-use crate::net::Endpoint;
+use crate::net::{Endpoint, Ip};
 use crate::time::Time;
 
 /// After this long without a heartbeat, workers stop counting on the control thread.
@@ -52,6 +52,8 @@ pub struct Shared {
     /// Flows and users with an emergency registration, and the few registered flows that `flows` has no room for.
     pub emergency_registered: Ledger,
     pub bindings: Bindings,
+    /// The sources that have registered, whatever the flow. Their SYNs are served first.
+    registered_sources: Ledger,
     /// Flows and users that have just called for help.
     pub callbacks: Ledger,
     /// The next hop of each ordinary Call-ID that was let in.
@@ -87,6 +89,7 @@ impl Shared {
             flows: roomy(config.sip.max_registrations),
             emergency_registered: roomy(2 * EMERGENCY_REGISTRATIONS),
             bindings: Bindings::new(config.sip.max_registrations + EMERGENCY_REGISTRATIONS),
+            registered_sources: Ledger::new(2 * config.sip.max_registrations),
             callbacks: roomy(1 << 15),
             admitted: roomy(1 << 18),
             emergency_calls: roomy(1 << 16),
@@ -123,6 +126,17 @@ impl Shared {
     /// Whether the first fragment of a datagram shows a sign of an emergency.
     pub fn looks_urgent(&self, payload: &[u8]) -> bool {
         triage::looks_urgent(&self.policy(), payload)
+    }
+
+    /// Many phones can share a source, so a short registration or the end of one takes no time away.
+    pub fn note_registered(&self, source: Ip, now: Time, seconds: u32) {
+        self.registered_sources.put(self.keys.source(source).0, 0, now, seconds.max(3600));
+    }
+
+    /// Whether a source has a registration, or lies in an emergency access network.
+    pub fn is_registered(&self, source: Ip, now: Time) -> bool {
+        self.registered_sources.get(self.keys.source(source).0, now).is_some()
+            || self.policy().emergency_access.contains(source)
     }
 
     /// Tells the control thread of an ICMP error about a packet of ours.

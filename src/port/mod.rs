@@ -10,6 +10,7 @@ pub mod socket;
 
 use std::time::Duration;
 
+pub use self::companion::{Stack, Tracked};
 use crate::pipeline::{Datagram, Egress};
 use crate::time::Time;
 

@@ -1,20 +1,22 @@
 //! The companion: a tap with a port's MAC and addresses, in a network namespace of the edge's own.
 //!
-//! The kernel there does ARP, ND, ping and routing. This file is the workers' side, which makes no system
+//! The kernel there does ARP, ND, ping, TCP and routing. This file is the workers' side, which makes no system
 //! call; [`kernel`] is the thread on the other side of the rings.
 
+mod connections;
 mod kernel;
 mod namespace;
 mod neighbors;
 mod netlink;
 mod police;
 mod ring;
+mod stack;
 mod table;
 
 use std::net::Ipv6Addr;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, Mutex, PoisonError, mpsc};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError, mpsc};
 use std::thread::{self, JoinHandle};
 
 use arc_swap::{ArcSwap, Cache};
@@ -23,16 +25,21 @@ use ipnet::IpNet;
 
 use crate::config::{self, Config};
 use crate::net::ethernet::{self, Vlan};
-use crate::net::{Endpoint, Envelope, Ip, Mac};
+use crate::net::tcp::{self, Segment};
+use crate::net::{Endpoint, Envelope, Ip, Mac, ip};
 use crate::pipeline::Urgency;
 use crate::telemetry::{Counters, DropReason};
 use crate::time::Time;
+use connections::Connections;
 use kernel::Kernel;
-use police::{Police, Purpose, Rank};
+use namespace::Namespace;
+pub use police::{Desk, Loudness};
+use police::{Pass, Police, Purpose, Queue};
 use ring::Ring;
+pub use stack::{Stack, Tracked};
 use table::Table;
 
-const FRAMES: usize = 512;
+const OUTBOUND_FRAMES: usize = 2048;
 /// Buffers for datagrams of each urgency: many for usual ones, a few for the longest.
 const DATAGRAMS: [(usize, usize); 2] = [(512, 4096), (16, u16::MAX as usize)];
 
@@ -70,9 +77,11 @@ pub struct Companion {
     /// The port's addresses, and the link-local one that the kernel derives from the MAC.
     own: Vec<Ip>,
     running: AtomicBool,
+    namespace: OnceLock<Namespace>,
     police: Police,
-    /// Frames for the kernel, by [`Rank`].
-    inbound: [Ring<()>; Rank::COUNT],
+    connections: Connections,
+    /// Frames for the kernel, by [`Queue`].
+    inbound: [Ring<()>; Queue::ALL.len()],
     /// Frames from the kernel.
     outbound: Ring<Urgency>,
     /// Datagrams for the kernel to send, with their source and destination, by [`Urgency`].
@@ -90,16 +99,18 @@ impl Companion {
     /// The companion of `config.ports[index]`. Until it is started, it knows only what is configured.
     pub fn new(config: &Config, index: usize, mac: Mac) -> Self {
         let port = config.ports[index].clone();
-        let frames = [(FRAMES, ethernet::HEADER_LEN + usize::from(port.mtu))];
+        let frame_len = ethernet::HEADER_LEN + usize::from(port.mtu);
         Self {
             index,
             mac,
             sip_port: config.sip.port,
             own: port.addresses.iter().map(|own| own.addr().into()).chain([link_local(mac)]).collect(),
             running: AtomicBool::new(false),
+            namespace: OnceLock::new(),
             police: Police::new(),
-            inbound: std::array::from_fn(|_| Ring::new(&frames)),
-            outbound: Ring::new(&frames),
+            connections: Connections::new(),
+            inbound: Queue::ALL.map(|queue| Ring::new(&queue.pools(frame_len))),
+            outbound: Ring::new(&[(OUTBOUND_FRAMES, frame_len)]),
             unresolved: std::array::from_fn(|_| Ring::new(&DATAGRAMS)),
             used: ArrayQueue::new(1024),
             lost: AtomicU64::new(0),
@@ -145,17 +156,50 @@ impl Companion {
     }
 
     /// Passes a received frame to the kernel, if it concerns us and its source is within its limits.
-    pub fn offer(&self, now: Time, frame: &ethernet::Frame<'_>, table: &Table) -> Result<(), DropReason> {
-        let errand = Purpose::of(frame, |ip| self.own.contains(&ip));
-        let (source, purpose) = errand.filter(|_| self.running.load(Relaxed)).ok_or(DropReason::NotForUs)?;
-        let rank = self
-            .police
-            .admit(now, source, purpose, &frame.header, table)
-            .ok_or(DropReason::CompanionLimit)?;
-        let mut untagged = *frame;
+    pub fn offer(&self, desk: &mut Desk<'_>, frame: &ethernet::Frame<'_>) -> Result<(), DropReason> {
+        let pass = match ip::Packet::parse(frame) {
+            Ok(packet) if packet.header.protocol == tcp::PROTOCOL => {
+                self.police.admit_segment(desk, &self.segment(&packet)?, &frame.header, &self.connections)
+            }
+            _ => {
+                let (source, purpose) = Purpose::of(frame, |ip| self.own.contains(&ip))
+                    .filter(|_| self.running.load(Relaxed))
+                    .ok_or(DropReason::NotForUs)?;
+                self.police.admit(desk, source, purpose, &frame.header)
+            }
+        };
+        self.enqueue(pass.ok_or(DropReason::CompanionLimit)?, frame)
+    }
+
+    /// Passes on a TCP packet that came inside ESP, and so is not forged.
+    pub fn offer_protected(
+        &self,
+        now: Time,
+        frame: &ethernet::Frame<'_>,
+        loudness: &mut Loudness,
+    ) -> Result<(), DropReason> {
+        let segment = self.segment(&ip::Packet::parse(frame)?)?;
+        let urgency = self.connections.urgency_of(&segment);
+        self.enqueue(Police::connected(now, loudness, segment.source.ip, urgency), frame)
+    }
+
+    fn segment<'a>(&self, packet: &ip::Packet<'a>) -> Result<Segment<'a>, DropReason> {
+        if !self.running.load(Relaxed) || !self.own.contains(&packet.header.destination) {
+            return Err(DropReason::NotForUs);
+        }
+        // Only the first fragment has the ports, and TCP has the MSS so that it needs none.
+        if !packet.header.part.is_whole() {
+            return Err(DropReason::BadFragment);
+        }
+        Ok(Segment::parse(packet)?)
+    }
+
+    /// As a ring fills, the loudest sources are the first to find no room.
+    fn enqueue(&self, (queue, level): Pass, frame: &ethernet::Frame<'_>) -> Result<(), DropReason> {
+        let (ring, mut untagged) = (&self.inbound[queue as usize], *frame);
         untagged.header.vlan = Vlan::NONE;
-        let queued =
-            self.inbound[rank as usize].push((), untagged.wire_len(), |buffer| untagged.emit(buffer));
+        let queued = (ring.len() as u64) < level.part_of(ring.capacity() as u64)
+            && ring.push((), untagged.wire_len(), |buffer| untagged.emit(buffer));
         queued.then_some(()).ok_or(DropReason::CompanionLimit)
     }
 
@@ -184,6 +228,10 @@ impl Companion {
         if self.lost.load(Relaxed) > 0 {
             counters.dropped[DropReason::NoRoute as usize].add(self.lost.swap(0, Relaxed));
         }
+    }
+
+    fn tap_name(&self) -> String {
+        format!("port{}", self.index)
     }
 
     fn publish(&self, change: impl FnOnce(&mut Table)) {

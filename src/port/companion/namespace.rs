@@ -1,4 +1,4 @@
-//! Moves one thread into the companion's network namespace, and makes the tap there.
+//! Moves threads into the companion's network namespace, and makes the tap there.
 
 use std::fs::{self, File};
 use std::io;
@@ -15,8 +15,31 @@ use crate::net::Mac;
 /// Where `ip netns` looks.
 const NAMES: &str = "/run/netns";
 const NO_TEXT: Option<&str> = None;
-/// Room for the answers to everything that the rings can hold.
-const TAP_BACKLOG: u32 = 4096;
+const OWN: &str = "/proc/thread-self/ns/net";
+/// Room for the answers to many turns, and for what all connections send at once.
+const TAP_BACKLOG: u32 = 16_384;
+
+pub struct Namespace(File);
+
+impl Namespace {
+    pub fn of_this_thread() -> io::Result<Self> {
+        File::open(OWN).map(Self)
+    }
+
+    /// Runs `errand` with the calling thread in this namespace. A socket stays where it was made.
+    pub fn visit<T>(&self, errand: impl FnOnce() -> T) -> io::Result<T> {
+        let home = Self::of_this_thread()?;
+        // A thread that would not be let in again must not leave.
+        home.join()?;
+        self.join()?;
+        let outcome = errand();
+        home.join().map(|()| outcome)
+    }
+
+    fn join(&self) -> io::Result<()> {
+        Ok(setns(&self.0, CloneFlags::CLONE_NEWNET)?)
+    }
+}
 
 /// A namespace without a name ends with the thread. One with a name lasts, and is entered again by the next
 /// edge, so that a routing daemon can stay in it.
@@ -45,7 +68,7 @@ fn give_name(path: &Path) -> io::Result<()> {
     // `ip netns` would otherwise mount the folder over our name, which could then not be deleted.
     share().or_else(|_| bind(NAMES, Path::new(NAMES)).and_then(|()| share()))?;
     File::create(path)?;
-    Ok(bind("/proc/thread-self/ns/net", path)?)
+    Ok(bind(OWN, path)?)
 }
 
 /// The tap is still down, and goes away when it is closed.
@@ -66,6 +89,11 @@ fn tune(tap: &str, has_ipv6: bool) {
     };
     // Like the workers' packets, the kernel's may be fragmented on the way.
     set("ipv4/ip_no_pmtu_disc".into(), 1);
+    // Past a listener's backlog, a SYN costs no memory (RFC 4987 §3.6). Before that, it does for 7 s.
+    set("ipv4/tcp_syncookies".into(), 1);
+    set("ipv4/tcp_synack_retries".into(), 2);
+    // A connection is idle until somebody calls, and then its INVITE should leave at once.
+    set("ipv4/tcp_slow_start_after_idle".into(), 0);
     // Neighbours hear of our MAC as soon as the tap is up.
     set(format!("ipv4/conf/{tap}/arp_notify"), 1);
     set(format!("ipv6/conf/{tap}/ndisc_notify"), 1);

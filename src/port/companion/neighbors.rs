@@ -110,6 +110,13 @@ impl Neighbors {
         unwanted.into_iter().for_each(|ip| self.give_up(netlink, ip));
     }
 
+    /// Stops seeking a neighbour, unless a datagram waits for it.
+    pub fn abandon(&mut self, netlink: &mut Netlink, ip: Ip) {
+        if !self.known.contains_key(&ip) && !self.searches.iter().any(|searches| searches.contains_key(&ip)) {
+            self.give_up(netlink, ip);
+        }
+    }
+
     fn give_up(&mut self, netlink: &mut Netlink, ip: Ip) {
         let ended = self.searches.iter_mut().filter_map(|searches| searches.remove(&ip));
         self.lost += ended.map(|search| search.datagrams).sum::<u64>();

@@ -57,6 +57,14 @@ impl<L> Ring<L> {
         self.pools[pool].free.push(buffer).is_ok()
     }
 
+    pub fn len(&self) -> usize {
+        self.parcels.len()
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.parcels.capacity()
+    }
+
     pub fn has_room(&self) -> bool {
         self.pools.iter().all(|pool| !pool.free.is_empty())
     }

@@ -122,6 +122,11 @@ impl Table {
         self.path_mtus.get(&destination).map_or(self.link_mtu, |&mtu| mtu.min(self.link_mtu))
     }
 
+    /// Whether the address is on the link, with a MAC that is not known.
+    pub fn is_stranger(&self, ip: Ip) -> bool {
+        self.next_hop(ip) == Some(Hop { ip, mac: None })
+    }
+
     /// The first neighbour on the way that answers, or else one that used to, or else the first.
     pub fn next_hop(&self, destination: Ip) -> Option<Hop> {
         let route = self.routes.ways.get_lpm(&IpAddr::from(destination).into());

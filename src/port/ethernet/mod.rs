@@ -13,12 +13,12 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use super::companion::{Companion, Tables};
+use super::companion::{Companion, Stack, Tables};
 use super::nic::Nic;
 use super::{Load, Port};
 use crate::config::Config;
 use crate::net::ethernet::Vlan;
-use crate::net::{Endpoint, Mac};
+use crate::net::{Endpoint, Ip, Mac};
 use crate::pipeline::{BURST, Datagram, Egress, Flow, Urgency};
 use crate::telemetry::{Counters, DropReason};
 use crate::time::Time;
@@ -30,6 +30,9 @@ use send::Sender;
 pub trait Hooks: Send + Sync + 'static {
     /// Whether a message that starts with these bytes may belong to an emergency call.
     fn looks_urgent(&self, start: &[u8]) -> bool;
+
+    /// Whether SYNs from this address come before others.
+    fn is_registered(&self, source: Ip, now: Time) -> bool;
 
     /// An ICMP error says that a datagram of ours did not reach `remote`. Anyone can forge that.
     fn report_unreachable(&self, remote: Endpoint);
@@ -111,6 +114,11 @@ impl Network {
     pub fn port<N: Nic>(&self, nics: Vec<N>, counters: Arc<Counters>) -> EthernetPort<N> {
         let receiver = Receiver::new(self, nics.len(), counters.clone());
         EthernetPort { nics, receiver, sender: Sender::new(self, counters) }
+    }
+
+    /// The TCP of `config.ports[port]`, if its companion runs.
+    pub fn stack(&self, port: usize) -> Option<Stack> {
+        Stack::of(&self.interfaces.get(port)?.companion)
     }
 
     /// Takes up new next hops, E-CSCFs and core networks. The ports themselves stay as they started.

@@ -9,6 +9,7 @@ use super::{Hooks, Interface, Listener, Network};
 use crate::net::ethernet::{self, Vlan};
 use crate::net::{self, Ip, ip, udp};
 use crate::pipeline::{BURST, Datagram, Flow};
+use crate::port::companion::{Desk, Loudness};
 use crate::port::nic::Frame;
 use crate::simd::resident;
 use crate::telemetry::{Counters, DropReason};
@@ -27,6 +28,7 @@ struct Sorter {
     /// Our own addresses and their networks' broadcast addresses.
     impossible_sources: Vec<Ip>,
     reassembly: Reassembly,
+    loudness: Loudness,
     detours: Arc<Detours>,
     hooks: Arc<dyn Hooks>,
     counters: Arc<Counters>,
@@ -52,6 +54,7 @@ impl Receiver {
             interfaces: network.interfaces.clone(),
             impossible_sources: networks.flat_map(impossible).collect(),
             reassembly: Reassembly::new(),
+            loudness: Loudness::new(),
             detours: network.detours.clone(),
             hooks: network.hooks.clone(),
             counters,
@@ -272,7 +275,11 @@ impl Sorter {
     fn pass_on(&mut self, now: Time, nic: usize, frame: &ethernet::Frame<'_>) -> Sorted<'static> {
         let index = self.interface(nic, frame.header.vlan).ok_or(DropReason::NotForUs)?;
         let Interface { companion, tables, .. } = &mut self.interfaces[index];
-        companion.offer(now, frame, tables.load())?;
+        let is_registered = &|source| self.hooks.is_registered(source, now);
+        companion.offer(
+            &mut Desk { now, table: tables.load(), loudness: &mut self.loudness, is_registered },
+            frame,
+        )?;
         self.counters.to_companion.add(1);
         Ok(None)
     }

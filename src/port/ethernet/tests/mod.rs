@@ -77,6 +77,10 @@ impl Hooks for Pipeline {
         start.starts_with(SOS)
     }
 
+    fn is_registered(&self, _: Ip, _: Time) -> bool {
+        false
+    }
+
     fn report_unreachable(&self, remote: Endpoint) {
         self.unreachable.lock().unwrap().push(remote);
     }

@@ -1,5 +1,7 @@
 //! The companion, facing Linux: each test's thread enters a namespace of its own and is the router there.
 
+mod tcp;
+
 use std::net::UdpSocket;
 use std::process::Command;
 use std::time::Instant;

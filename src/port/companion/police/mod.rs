@@ -1,20 +1,32 @@
 //! Decides which frames the kernel gets to see, and how many.
 
+mod limit;
+mod queue;
+#[cfg(test)]
+mod tests;
+
 use std::net::Ipv6Addr;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use limit::Limit;
+pub use limit::{Level, Loudness};
+pub use queue::Queue;
+
+use super::connections::Connections;
 use super::table::Table;
 use crate::net::icmp::Message;
+use crate::net::tcp::{self, Segment};
 use crate::net::{Ip, KeyedHash, arp, ethernet, ip};
+use crate::pipeline::Urgency;
 use crate::simd::resident;
 use crate::time::Time;
 
 /// Sources of one rank are told apart by a keyed hash of this many values.
 const SOURCES: usize = 4096;
 
-/// Whom a frame is from. Each rank has limits and a ring of its own.
+/// Whom a frame is from. Each rank has limits of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Rank {
+enum Rank {
     /// A gateway, a next hop or an E-CSCF.
     Hop,
     Core,
@@ -22,7 +34,7 @@ pub enum Rank {
 }
 
 impl Rank {
-    pub const COUNT: usize = 3;
+    const COUNT: usize = 3;
 
     fn of(source: Ip, link: &ethernet::Header, table: &Table) -> Self {
         let gateways = &table.routes.gateways;
@@ -94,48 +106,72 @@ fn is_link_local(ip: Ip) -> bool {
     Ipv6Addr::from(ip.octets()).is_unicast_link_local()
 }
 
-#[derive(Clone, Copy)]
-struct Limit {
-    interval: u64,
-    tolerance: u64,
+/// What a worker knows when it has a frame for the kernel.
+pub struct Desk<'a> {
+    pub now: Time,
+    pub table: &'a Table,
+    pub loudness: &'a mut Loudness,
+    pub is_registered: &'a dyn Fn(Ip) -> bool,
 }
 
-impl Limit {
-    const fn new(per_second: u64, burst: u64) -> Self {
-        let interval = 1_000_000_000 / per_second;
-        Self { interval, tolerance: interval * burst }
-    }
+/// Where an admitted frame goes, and how loud its source is there.
+pub type Pass = (Queue, Level);
 
-    /// When a bucket that is paid up until `paid` would be so after one more frame, if it may have one.
-    fn charge(self, paid: &AtomicU64, now: Time) -> Option<u64> {
-        Some(paid.load(Relaxed).max(now.nanos()) + self.interval)
-            .filter(|&until| until <= now.nanos() + self.tolerance)
-    }
-}
-
-/// Shared by all workers. A refusal writes nothing, and a race lets one frame too many through.
+/// Shared by all workers. A refusal writes nothing here, and a race lets one frame too many through.
 pub struct Police {
     hasher: KeyedHash,
     sources: [Box<[AtomicU64]>; Rank::COUNT * Purpose::COUNT],
     totals: [AtomicU64; Rank::COUNT * Purpose::COUNT],
+    queues: [AtomicU64; Queue::ALL.len()],
 }
 
 impl Police {
     pub fn new() -> Self {
         let sources = std::array::from_fn(|_| resident(SOURCES, AtomicU64::default));
-        Self { hasher: KeyedHash::default(), sources, totals: Default::default() }
+        Self { hasher: KeyedHash::default(), sources, totals: Default::default(), queues: Default::default() }
     }
 
-    /// The rank of a frame that is within its limits.
+    pub fn admit_segment(
+        &self,
+        desk: &mut Desk<'_>,
+        segment: &Segment<'_>,
+        link: &ethernet::Header,
+        connections: &Connections,
+    ) -> Option<Pass> {
+        let source = segment.source.ip;
+        let queue = match (connections.recognise(segment), Rank::of(source, link, desk.table)) {
+            (Some(Urgency::Emergency), Rank::Hop | Rank::Core) => {
+                return Some((Queue::Emergency, Level::QUIET));
+            }
+            (Some(Urgency::Ordinary), Rank::Hop | Rank::Core) => return Some((Queue::Trunk, Level::QUIET)),
+            (Some(urgency), Rank::Access) => {
+                return Some(Self::connected(desk.now, desk.loudness, source, urgency));
+            }
+            (None, Rank::Hop | Rank::Core) => return self.admit(desk, source, Purpose::Other, link),
+            (None, Rank::Access) if segment.flags & (tcp::SYN | tcp::ACK | tcp::RST) != tcp::SYN => {
+                Queue::Stray
+            }
+            (None, Rank::Access) if (desk.is_registered)(source) => Queue::RegisteredSyn,
+            (None, Rank::Access) => Queue::Syn,
+        };
+        self.share(desk, source, if desk.table.is_stranger(source) { Queue::Stranger } else { queue })
+    }
+
+    /// For a segment from the access side that is not forged.
+    pub fn connected(now: Time, loudness: &mut Loudness, source: Ip, urgency: Urgency) -> Pass {
+        let queue = if urgency == Urgency::Emergency { Queue::Emergency } else { Queue::Established };
+        (queue, loudness.charge(now, source, queue as u64))
+    }
+
+    /// For any other frame.
     pub fn admit(
         &self,
-        now: Time,
+        desk: &mut Desk<'_>,
         source: Ip,
         purpose: Purpose,
         link: &ethernet::Header,
-        table: &Table,
-    ) -> Option<Rank> {
-        let rank = Rank::of(source, link, table);
+    ) -> Option<Pass> {
+        let (now, rank) = (desk.now, Rank::of(source, link, desk.table));
         let lane = rank as usize * Purpose::COUNT + purpose as usize;
         let [each, all] = purpose.limits();
         let total = all.charge(&self.totals[lane], now)?;
@@ -147,6 +183,20 @@ impl Police {
         let own = &self.sources[lane][hash as usize % SOURCES];
         own.store(each.charge(own, now)?, Relaxed);
         self.totals[lane].store(total, Relaxed);
-        Some(rank)
+        match rank {
+            Rank::Hop => Some((Queue::Hop, Level::QUIET)),
+            Rank::Core => Some((Queue::Core, Level::QUIET)),
+            Rank::Access if purpose == Purpose::Other && desk.table.is_stranger(source) => {
+                self.share(desk, source, Queue::Stranger)
+            }
+            Rank::Access => Some((Queue::Access, Level::QUIET)),
+        }
+    }
+
+    fn share(&self, desk: &mut Desk<'_>, source: Ip, queue: Queue) -> Option<Pass> {
+        let (level, paid) =
+            (desk.loudness.charge(desk.now, source, queue as u64), &self.queues[queue as usize]);
+        paid.store(queue.limit()?.at(level).charge(paid, desk.now)?, Relaxed);
+        Some((queue, level))
     }
 }

@@ -1,5 +1,8 @@
 //! The companion's thread: it lives in the namespace, between the rings and the kernel.
 
+mod frames;
+mod lobby;
+
 use std::collections::HashMap;
 use std::io;
 use std::mem::take;
@@ -9,25 +12,26 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use nix::poll::{PollFd, PollFlags, poll};
+use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::socket::{setsockopt, sockopt::SndBufForce};
 use socket2::{Domain, Socket, Type};
 use tun_rs::SyncDevice;
 
+use self::lobby::Lobby;
+use super::namespace::Namespace;
 use super::neighbors::Neighbors;
 use super::netlink::{Event, Netlink};
-use super::police::Purpose;
 use super::table::Table;
 use super::{Companion, Error, namespace};
-use crate::net::icmp::{self, Message};
-use crate::net::{Endpoint, Ip, ethernet, ip};
+use crate::net::{Endpoint, Ip};
 use crate::pipeline::Urgency;
+use crate::time::Monotonic;
 
 /// The most that one turn takes from one place.
 const BATCH: usize = 64;
-/// Workers make no system call to wake this thread, so it looks at the rings: after so many milliseconds
-/// while there is work, and after so many otherwise.
-const NAPS: [u8; 2] = [1, 4];
+/// Workers make no system call to wake this thread, so it looks at the rings, less often the longer it has
+/// been idle. What the kernel sends wakes it at once.
+const NAP: std::ops::RangeInclusive<Duration> = Duration::from_micros(100)..=Duration::from_millis(1);
 const TICK: Duration = Duration::from_millis(100);
 /// Routes that a daemon adds are preferred to the configured gateways.
 const GATEWAY_METRIC: u32 = 4096;
@@ -46,6 +50,8 @@ pub struct Kernel<'a> {
     /// For each of our addresses, by [`Urgency`]: what waits for a neighbour is charged to its socket.
     sockets: HashMap<Endpoint, [UdpSocket; 2]>,
     neighbors: Neighbors,
+    lobby: Lobby,
+    clock: Monotonic,
     path_mtus: HashMap<Ip, (u16, Instant)>,
     path_mtus_changed: bool,
     routes_changed: bool,
@@ -55,7 +61,7 @@ pub struct Kernel<'a> {
 impl<'a> Kernel<'a> {
     /// Moves the calling thread into the namespace and sets that up.
     pub fn open(companion: &'a Companion) -> Result<Self, Error> {
-        let (port, name) = (&companion.port, format!("port{}", companion.index));
+        let (port, name) = (&companion.port, companion.tap_name());
         namespace::enter(port.namespace.as_deref())?;
         let tap = namespace::make_tap(&name, companion.mac, port).map_err(Error::during("make a tap"))?;
         let mut netlink = tap.if_index().and_then(Netlink::open).map_err(Error::during("open netlink"))?;
@@ -70,12 +76,16 @@ impl<'a> Kernel<'a> {
             netlink,
             sockets: sockets.collect::<io::Result<_>>().map_err(Error::during("bind a socket"))?,
             neighbors: Neighbors::default(),
+            lobby: Lobby::default(),
+            clock: Monotonic::start(),
             path_mtus: HashMap::new(),
             path_mtus_changed: false,
             routes_changed: true,
             frame: vec![0; u16::MAX.into()],
         };
         kernel.resynchronize(Instant::now());
+        let namespace = Namespace::of_this_thread().map_err(Error::during("open the namespace"))?;
+        companion.namespace.get_or_init(|| namespace);
         Ok(kernel)
     }
 
@@ -89,6 +99,7 @@ impl<'a> Kernel<'a> {
             }
             let delivered = self.deliver_frames(now, &unreachable);
             self.read_events(now);
+            self.tend_lobby(now);
             let sent = self.send_datagrams(now);
             for neighbor in std::iter::from_fn(|| self.companion.used.pop()).take(BATCH) {
                 self.neighbors.refresh(&mut self.netlink, now, neighbor);
@@ -99,52 +110,21 @@ impl<'a> Kernel<'a> {
                 last_work = now;
             }
             if work < BATCH {
-                self.nap(NAPS[usize::from(now - last_work > TICK)]);
+                self.nap(((now - last_work) / 64).clamp(*NAP.start(), *NAP.end()));
             }
         }
     }
 
-    fn nap(&self, millis: u8) {
+    fn nap(&self, span: Duration) {
         let tap = if self.companion.outbound.has_room() { PollFlags::POLLIN } else { PollFlags::empty() };
         let mut sources =
             [PollFd::new(self.tap.as_fd(), tap), PollFd::new(self.netlink.as_fd(), PollFlags::POLLIN)];
         // A tap that somebody has deleted is always ready, with an error.
-        if poll(&mut sources, millis).is_ok()
+        if ppoll(&mut sources, Some(span.into()), None).is_ok()
             && sources[0].revents().is_some_and(|it| it.contains(PollFlags::POLLERR))
         {
             std::thread::sleep(TICK);
         }
-    }
-
-    /// From the workers to the kernel, the highest rank first.
-    fn deliver_frames(&mut self, now: Instant, unreachable: &impl Fn(Endpoint)) -> usize {
-        let rings = &self.companion.inbound;
-        let mut deliver = |(), frame: &[u8]| {
-            match icmp_message(frame) {
-                Some(Message::Unreachable(quote)) if self.sockets.contains_key(&quote.source) => {
-                    unreachable(quote.destination);
-                }
-                Some(Message::TooBig { quote, mtu }) if self.sockets.contains_key(&quote.source) => {
-                    self.narrow_path(now, quote.destination.ip, mtu);
-                }
-                _ => {}
-            }
-            if let Err(error) = self.tap.send(frame) {
-                tracing::debug!("the companion's tap refused a frame: {error}");
-            }
-        };
-        (0..BATCH).take_while(|_| rings.iter().any(|ring| ring.pop(&mut deliver))).count()
-    }
-
-    /// From the kernel to the workers. What finds no room waits in the tap.
-    fn collect_frames(&mut self) -> usize {
-        let ring = &self.companion.outbound;
-        let mut collect = || {
-            let len = self.tap.recv(&mut self.frame).ok()?;
-            let frame = &self.frame[..len];
-            ring.push(urgency(frame), len, |buffer| buffer.copy_from_slice(frame)).then_some(())
-        };
-        (0..BATCH).take_while(|_| ring.has_room() && collect().is_some()).count()
     }
 
     fn send_datagrams(&mut self, now: Instant) -> usize {
@@ -257,18 +237,4 @@ fn bind(address: SocketAddr, tap: &str) -> io::Result<UdpSocket> {
 fn pinned(table: &Table) -> Vec<Ip> {
     let core = table.core_hops.iter().filter(|_| table.faces_core);
     core.filter_map(|&ip| Some(table.next_hop(ip)?.ip)).chain(table.routes.gateways.iter().copied()).collect()
-}
-
-fn icmp_message(frame: &[u8]) -> Option<Message> {
-    let packet = ip::Packet::parse(&ethernet::Frame::parse(frame).ok()?).ok()?;
-    Message::parse(&packet).filter(|_| icmp::is_intact(&packet))
-}
-
-/// An emergency call can depend on ARP, ND and the datagrams that the kernel sends for us.
-fn urgency(frame: &[u8]) -> Urgency {
-    let matters = |frame: ethernet::Frame<'_>| {
-        matches!(Purpose::of(&frame, |_| true), Some((_, Purpose::Question | Purpose::Answer)))
-            || ip::Packet::parse(&frame).is_ok_and(|packet| packet.header.protocol == ip::UDP)
-    };
-    if ethernet::Frame::parse(frame).is_ok_and(matters) { Urgency::Emergency } else { Urgency::Ordinary }
 }

@@ -1,0 +1,234 @@
+//! One worker and a kernel of a fixed speed, in virtual time.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::time::Duration;
+
+use super::*;
+use crate::net::{Endpoint, Mac};
+use crate::port::companion::{Companion, Tables};
+use crate::telemetry::DropReason;
+
+const CONFIG: &str = r#"
+    core.next_hops = ["198.18.0.3:5070"]
+    emergency.ecscf = ["198.18.0.3:5080"]
+    [[port]]
+    device = "net_null0"
+    addresses = ["198.18.0.1/16"]
+    gateways = ["198.18.0.2"]
+    neighbors = { "198.18.0.2" = "02:00:00:00:00:02" }"#;
+const EDGE: Endpoint = Endpoint { ip: Ip::v4([198, 18, 0, 1]), port: 5060 };
+const REGISTERED: [u8; 3] = [203, 0, 113];
+/// What the kernel takes from each queue in a millisecond.
+const KERNEL_SPEED: usize = 64;
+
+struct Rig {
+    companion: Companion,
+    tables: Tables,
+    loudness: Loudness,
+    now: Time,
+}
+
+fn endpoint(text: &str) -> Endpoint {
+    text.parse::<SocketAddr>().unwrap().into()
+}
+
+/// One of the hosts from `first` on.
+fn host(first: [u8; 4], number: u32) -> Endpoint {
+    Endpoint { ip: Ip::v4((u32::from_be_bytes(first) + number).to_be_bytes()), port: 5062 }
+}
+
+fn segment(source: Endpoint, flags: u8, acknowledgment: u32) -> Segment<'static> {
+    Segment { source, destination: EDGE, flags, acknowledgment, ..Segment::default() }
+}
+
+fn syn(source: Endpoint) -> Segment<'static> {
+    segment(source, tcp::SYN, 0)
+}
+
+impl Rig {
+    fn new() -> Self {
+        let config = crate::config::parse(CONFIG, Path::new("/")).unwrap();
+        let companion = Companion::new(&config, 0, Mac::default());
+        companion.running.store(true, Relaxed);
+        Self { tables: companion.tables(), companion, loudness: Loudness::new(), now: Time::default() }
+    }
+
+    fn offer_frame(&mut self, frame: &[u8]) -> Result<(), DropReason> {
+        let is_registered = &|ip: Ip| ip.as_v4().is_some_and(|octets| octets.starts_with(&REGISTERED));
+        let (now, table, loudness) = (self.now, self.tables.load(), &mut self.loudness);
+        self.companion
+            .offer(&mut Desk { now, table, loudness, is_registered }, &ethernet::Frame::parse(frame)?)
+    }
+
+    fn offer(&mut self, segment: Segment<'_>) -> bool {
+        self.offer_frame(&segment.to_frame(&ethernet::Header::default())).is_ok()
+    }
+
+    /// Where a segment goes, if it goes anywhere.
+    fn queue_of(&mut self, segment: Segment<'_>) -> Option<Queue> {
+        let before = self.companion.inbound.each_ref().map(|ring| ring.len());
+        self.offer(segment);
+        Queue::ALL
+            .into_iter()
+            .find(|&queue| self.companion.inbound[queue as usize].len() > before[queue as usize])
+    }
+
+    fn kernel_sends(&self, destination: Endpoint, flags: u8, sequence: u32) -> Urgency {
+        let segment = Segment { source: EDGE, destination, flags, sequence, ..Segment::default() };
+        self.companion.connections.note_sent(self.now, &segment)
+    }
+
+    /// Offers `rate` segments a second for `millis`, and calls `meanwhile` after each millisecond but those of
+    /// the first tenth of a second. Says how many segments were let in.
+    fn flood(
+        &mut self,
+        (rate, millis): (u32, u32),
+        nth: impl Fn(u32) -> Segment<'static>,
+        mut meanwhile: impl FnMut(&mut Self, u32),
+    ) -> usize {
+        let (each, mut admitted) = (rate / 1000, 0);
+        for milli in 0..millis {
+            self.now += Duration::from_millis(1);
+            for ring in &self.companion.inbound {
+                (0..KERNEL_SPEED).for_each(|_| _ = ring.pop(|(), _| ()));
+            }
+            admitted += (milli * each..(milli + 1) * each).filter(|&number| self.offer(nth(number))).count();
+            if milli >= 100 {
+                meanwhile(self, milli);
+            }
+        }
+        admitted
+    }
+}
+
+#[test]
+fn each_kind_of_segment_has_its_queue() {
+    let mut rig = Rig::new();
+    let [core, phone, caller, registered, neighbor] =
+        ["198.18.0.3:5080", "192.0.2.1:1", "192.0.2.2:1", "203.0.113.7:9", "198.18.7.7:1"].map(endpoint);
+    let [_, _, mut call] = [core, phone, caller].map(|remote| rig.companion.connections.mark(EDGE, remote));
+    call.urgency = Urgency::Emergency;
+    rig.companion.connections.update(call);
+    let ack = |source| segment(source, tcp::ACK, 1);
+    for (segment, queue) in [
+        (syn(core), Queue::Hop),
+        (ack(caller), Queue::Emergency),
+        (ack(core), Queue::Trunk),
+        (ack(phone), Queue::Established),
+        (syn(registered), Queue::RegisteredSyn),
+        (syn(caller), Queue::Syn),
+        (ack(registered), Queue::Stray),
+        (segment(phone, tcp::RST, 0), Queue::Stray),
+        (segment(registered, tcp::SYN | tcp::ACK, 0), Queue::Stray),
+        (syn(neighbor), Queue::Stranger),
+        (ack(neighbor), Queue::Stranger),
+    ] {
+        assert_eq!(rig.queue_of(segment), Some(queue), "{segment:?}");
+    }
+    let leaving = [caller, phone].map(|remote| rig.kernel_sends(remote, tcp::ACK, 1));
+    assert_eq!(leaving, [Urgency::Emergency, Urgency::Ordinary]);
+}
+
+#[test]
+fn the_end_of_a_connection_leaves_its_successor_marked() {
+    let (mut rig, phone) = (Rig::new(), endpoint("192.0.2.1:5060"));
+    let marks = [(); 2].map(|()| rig.companion.connections.mark(EDGE, phone));
+    for (mark, queue) in marks.into_iter().zip([Queue::Established, Queue::Stray]) {
+        rig.companion.connections.unmark(mark);
+        assert_eq!(rig.queue_of(segment(phone, tcp::ACK, 1)), Some(queue));
+    }
+}
+
+#[test]
+fn a_fragment_or_a_torn_header_never_reaches_the_kernel() {
+    let (mut rig, link) = (Rig::new(), ethernet::Header::default());
+    let mut offer = |more, len| {
+        let header = ip::Header {
+            part: ip::Part { more, id: 1, offset: 0 },
+            ..syn(host([10, 0, 0, 0], 1)).ip_header()
+        };
+        let mut frame = vec![0; link.wire_len() + header.wire_len() + len];
+        header.emit(&link, len, &mut frame).fill(0x50);
+        rig.offer_frame(&frame)
+    };
+    let outcomes = [offer(false, 24), offer(true, 24), offer(false, 19)];
+    assert_eq!(outcomes, [Ok(()), Err(DropReason::BadFragment), Err(DropReason::BadPacket)]);
+}
+
+#[test]
+fn every_quiet_caller_gets_through_syns_from_256_sources_which_cost_the_kernel_little() {
+    for first in [[100, 64, 0, 0], [203, 0, 113, 0], [198, 18, 1, 0]] {
+        let admitted = Rig::new().flood(
+            (200_000, 1200),
+            |number| syn(host(first, number % 256)),
+            |rig, milli| {
+                assert!(rig.offer(syn(host([10, 0, 0, 0], milli))), "{first:?} at {milli} ms");
+                // Strangers on the link have a far lower rate.
+                assert!(
+                    milli % 50 > 0 || rig.offer(syn(host([198, 18, 8, 0], milli))),
+                    "{first:?} at {milli} ms"
+                );
+            },
+        );
+        assert!(admitted < 12_000, "{admitted}");
+    }
+}
+
+#[test]
+fn two_hundred_callers_behind_one_address_connect_at_once() {
+    let mut rig = Rig::new();
+    assert!((1..=200).all(|port| rig.offer(syn(Endpoint { port, ..endpoint("192.0.2.1:1") }))));
+}
+
+#[test]
+fn ever_new_sources_cost_a_new_caller_nothing_up_to_the_rate_and_a_registered_one_nothing_at_all() {
+    for (rate, unregistered_suffer) in [(38_000, false), (200_000, true)] {
+        let mut lost = 0;
+        let call = |rig: &mut Rig, milli| {
+            lost += u32::from(!rig.offer(syn(host([10, 0, 0, 0], milli))));
+            assert!(rig.offer(syn(host([203, 0, 113, 0], milli % 256))));
+        };
+        let admitted = Rig::new().flood((rate, 500), |number| syn(host([100, 64, 0, 0], number)), call);
+        assert_eq!(lost > 0, unregistered_suffer);
+        assert!(admitted <= 20_000 + 4096, "{admitted}");
+    }
+}
+
+#[test]
+fn forged_acks_and_resets_crowd_out_neither_a_connection_nor_a_third_packet() {
+    let (mut rig, phone) = (Rig::new(), endpoint("192.0.2.1:5060"));
+    rig.companion.connections.mark(EDGE, phone);
+    // Its numbers are about to wrap.
+    rig.kernel_sends(phone, tcp::ACK, u32::MAX - 500);
+    // Half of them know the connection's addresses and ports.
+    let forged = |number: u32| {
+        let source = if number.is_multiple_of(2) { phone } else { host([100, 64, 0, 0], number) };
+        let flags = [tcp::ACK, tcp::RST, tcp::RST | tcp::ACK][number as usize % 3];
+        segment(source, flags, number.wrapping_mul(0x9e37_79b9))
+    };
+    let admitted = rig.flood((200_000, 500), forged, |rig, milli| {
+        assert_eq!(rig.queue_of(segment(phone, tcp::ACK, 1000)), Some(Queue::Established));
+        let caller = host([10, 0, 0, 0], milli);
+        rig.kernel_sends(caller, tcp::SYN | tcp::ACK, milli);
+        assert_ne!(rig.queue_of(segment(caller, tcp::ACK, milli)), Some(Queue::Established));
+        assert_eq!(rig.queue_of(segment(caller, tcp::ACK, milli + 1)), Some(Queue::Established));
+    });
+    assert!(admitted < 2500, "{admitted}");
+}
+
+#[test]
+fn a_connection_that_outruns_the_kernel_leaves_room_for_the_others() {
+    let (mut rig, loud) = (Rig::new(), endpoint("192.0.2.1:5060"));
+    rig.kernel_sends(loud, tcp::ACK, 1);
+    let admitted = rig.flood(
+        (200_000, 300),
+        |_| segment(loud, tcp::ACK, 1),
+        |rig, milli| {
+            let frame = syn(host([10, 0, 0, 0], milli)).to_frame(&ethernet::Header::default());
+            let frame = ethernet::Frame::parse(&frame).unwrap();
+            assert_eq!(rig.companion.offer_protected(rig.now, &frame, &mut rig.loudness), Ok(()));
+        },
+    );
+    assert!(admitted > 290 * KERNEL_SPEED, "the kernel was kept busy: {admitted}");
+}
