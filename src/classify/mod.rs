@@ -89,7 +89,7 @@ impl DryRun {
         let side = if policy.is_core(remote) { Side::Core } else { Side::Access };
         policy.toward(remote, side, Flow::default()).unwrap_or_else(|| {
             let listener = policy.listeners.iter().position(|listener| listener.config.side != Side::Core);
-            Flow { listener: listener.unwrap_or(0) as u8, remote }
+            Flow::udp(listener.unwrap_or(0) as u8, remote)
         })
     }
 

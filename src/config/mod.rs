@@ -5,6 +5,7 @@
 
 mod device;
 mod dial_plan;
+mod hop;
 pub mod host;
 mod key;
 mod load;
@@ -15,9 +16,11 @@ mod rules;
 mod sections;
 #[cfg(test)]
 mod tests;
+mod transport;
 mod values;
 
 pub use device::Device;
+pub use hop::{Hop, Server, Target};
 pub use load::{load, parse};
 pub use problem::Error;
 pub use reload::{needs_restart, take_over};
@@ -108,7 +111,9 @@ pub struct Sip {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Core {
     /// Empty on an edge that carries emergency calls only.
-    pub next_hops: Vec<SocketAddr>,
+    pub next_hops: Vec<Hop>,
+    /// Send large requests over TCP to the hops that state no transport (RFC 3261 §18.1.1).
+    pub large_over_tcp: bool,
     pub networks: Vec<IpNet>,
     pub max_rate: Option<u32>,
 }
@@ -116,7 +121,7 @@ pub struct Core {
 #[derive(Clone, Debug)]
 pub struct Emergency {
     /// At least one, in order of preference.
-    pub ecscf: Vec<SocketAddr>,
+    pub ecscf: Vec<Hop>,
     pub max_rate: Option<u32>,
     pub plan: DialPlan,
     pub unmarked: Unmarked,
@@ -150,7 +155,7 @@ pub struct Rule {
     pub networks: Vec<IpNet>,
     pub access_types: Vec<String>,
     pub cells: Vec<String>,
-    pub ecscf: Vec<SocketAddr>,
+    pub ecscf: Vec<Hop>,
     pub off: bool,
 }
 
@@ -216,7 +221,7 @@ pub struct Listener {
 }
 
 impl Config {
-    /// Every address of every port, at most 256. A flow names its listener by its place in this list.
+    /// Every address of every port, at most 32. A flow names its listener by its place in this list.
     pub fn listeners(&self) -> Vec<Listener> {
         let of_port = |(index, port): (usize, &Port)| {
             let listener = |network: &IpNet| Listener {

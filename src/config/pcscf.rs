@@ -1,12 +1,10 @@
 //! The keys for the P-CSCF's procedures: `[pcscf]` and `[[emergency.rule]]`.
 
-use std::net::SocketAddr;
-
 use ipnet::IpNet;
 
 use super::key::Key;
 use super::problem::Result;
-use super::{Pcscf, Rule, Unregistered, values};
+use super::{Hop, Pcscf, Rule, Unregistered, values};
 use crate::sip::is_token;
 
 pub fn pcscf(table: &Key) -> Result<Pcscf> {
@@ -50,15 +48,15 @@ fn access((prefix, key): &(&str, Key)) -> Result<(IpNet, String)> {
     Ok((network.map_or(address.into(), |network| network.trunc()), info))
 }
 
-pub fn rule(table: &Key, all_ecscfs: &[SocketAddr]) -> Result<Rule> {
+pub fn rule(table: &Key, all_ecscfs: &[Hop]) -> Result<Rule> {
     let [services, networks, access_types, cells, ecscf, off] =
         table.table(["services", "networks", "access_types", "cells", "ecscf", "off"])?;
     let listed = |key: &Key| {
-        let address = values::hop(key)?;
+        let address = Hop::read(key)?;
         all_ecscfs
             .contains(&address)
             .then_some(address)
-            .ok_or_else(|| key.expected("one of the addresses in `emergency.ecscf`"))
+            .ok_or_else(|| key.expected("one of the entries of `emergency.ecscf`"))
     };
     let rule = Rule {
         services: services.set(service)?,

@@ -4,9 +4,10 @@ use std::net::{IpAddr, SocketAddr};
 
 use super::problem::{Problem, Result};
 use super::{Config, Device, Driver, Port, Side};
+use crate::sip::Transport;
 
-/// A token names its listener in one byte.
-const MOST_LISTENERS: usize = 256;
+/// A token names its listener in five bits.
+const MOST_LISTENERS: usize = 32;
 /// The shared tables name a peer in one byte, and must still know those from before a reload.
 const MOST_HOPS: usize = 64;
 /// With more, net_tap of DPDK 22.11 writes past an array on its stack (`tap_mp_req_on_rxtx`).
@@ -35,7 +36,13 @@ pub fn check(config: &Config, warnings: &mut Vec<Problem>) -> Result<()> {
             return Err(Problem::at(key, format!("there can be at most {MOST_HOPS}")));
         }
         for (index, hop) in hops.iter().enumerate() {
-            reachable(config, format!("{key}[{index}]"), *hop, warnings)?;
+            let key = format!("{key}[{index}]");
+            if hop.transport.is_some_and(|transport| config.port_of(transport).is_none()) {
+                return Err(Problem::at(key, "TLS is off; set `certificate` and `key` in [tls]"));
+            }
+            for server in hop.servers.iter().filter(|_| hop.name.is_none()) {
+                reachable(config, key.clone(), server.address, warnings)?;
+            }
         }
     }
     if config.core.next_hops.is_empty() {
@@ -119,12 +126,9 @@ fn link(index: usize, port: &Port, workers: usize, warnings: &mut Vec<Problem>) 
 
 fn reachable(config: &Config, key: String, hop: SocketAddr, warnings: &mut Vec<Problem>) -> Result<()> {
     let is_own = |port: &Port| port.addresses.iter().any(|own| own.addr() == hop.ip());
+    let is_own_port = Transport::ALL.into_iter().any(|it| config.port_of(it) == Some(hop.port()));
     // A socket shares its address with the host's other programs; a DPDK port has it alone.
-    if config
-        .ports
-        .iter()
-        .any(|port| is_own(port) && (hop.port() == config.sip.port || port.driver == Driver::Dpdk))
-    {
+    if config.ports.iter().any(|port| is_own(port) && (is_own_port || port.driver == Driver::Dpdk)) {
         return Err(Problem::at(
             key,
             "this is the edge itself; expected the address of the server behind it",

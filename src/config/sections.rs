@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use super::key::Key;
 use super::problem::{Problem, Result};
 use super::{Admin, Anonymous, Config, Core, Device, Driver, Emergency, Port, Side, Sip, Unmarked, Workers};
-use super::{Hep, Records, Registration, dial_plan, pcscf, values};
+use super::{Hep, Hop, Records, Registration, dial_plan, pcscf, values};
 use crate::net::Mac;
 
 /// DPDK has 128 lcores, and the main thread and others need some.
@@ -177,9 +177,11 @@ fn sip(table: &Key) -> Result<Sip> {
 }
 
 fn core(table: &Key) -> Result<Core> {
-    let [next_hops, networks, max_rate] = table.table(["next_hops", "networks", "max_rate"])?;
+    let [next_hops, networks, max_rate, large_over_tcp] =
+        table.table(["next_hops", "networks", "max_rate", "large_over_tcp"])?;
     Ok(Core {
-        next_hops: next_hops.set(values::hop)?,
+        next_hops: next_hops.set(Hop::read)?,
+        large_over_tcp: large_over_tcp.or(false, Key::boolean)?,
         networks: networks.list(values::network)?,
         max_rate: max_rate.optional(values::rate)?,
     })
@@ -228,7 +230,7 @@ fn emergency(table: &Key, warnings: &mut Vec<Problem>) -> Result<Emergency> {
     ];
     let levels = ["esnet.0", "esnet.1", "esnet.2", "esnet.3", "esnet.4"].map(|level| (level, level));
     let levels = [&levels[..], &[("none", "")]].concat();
-    let ecscfs = ecscf.set(values::hop)?;
+    let ecscfs = ecscf.set(Hop::read)?;
     let emergency = Emergency {
         registration: registration.or(Registration::Roamers, |key| key.choice(&for_registration))?,
         legacy_identity: legacy_identity.or(false, Key::boolean)?,

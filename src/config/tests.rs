@@ -65,7 +65,7 @@ fn the_example_reads_as_written() {
     assert_eq!(config.ports[0].neighbors, [([198, 18, 0, 2].into(), Mac([2, 0, 0, 0, 0, 2]))]);
     assert_eq!(config.workers.ordinary_share, 1.0);
     assert_eq!((config.core.max_rate, config.emergency.max_rate), (Some(5000), Some(2000)));
-    assert_eq!(config.emergency.ecscf, [([198, 18, 0, 3], 5080).into()]);
+    assert_eq!(config.emergency.ecscf[0].to_string(), "198.18.0.3:5080");
     let rule = |uri: &'static str| {
         config.emergency.plan.classify(uri.as_bytes(), Caller::Registered).unwrap().rule()
     };
@@ -79,7 +79,7 @@ fn an_address_and_an_ecscf_are_enough() {
         read("[[port]]\naddresses = ['::ffff:127.0.0.1']\n[emergency]\necscf = ['127.0.0.3']").unwrap();
     assert_eq!((config.ports[0].driver, config.ports[0].side), (Driver::Socket, Side::Both));
     assert_eq!(config.listeners()[0].address.to_string(), "127.0.0.1:5060");
-    assert_eq!(config.emergency.ecscf[0].port(), 5060);
+    assert_eq!(config.emergency.ecscf[0].servers[0].address.port(), 5060);
     assert_eq!((config.workers.cores, config.workers.ordinary_share), (vec![0], 0.25));
     assert_eq!((config.core.max_rate, config.admin), (None, None));
 }
@@ -119,7 +119,9 @@ fn a_wrong_value_is_named_with_its_line_and_what_would_be_right() {
         ("max_rate = 0", "core.max_rate", "leave the key out"),
         ("next_hops = ['198.18.0.1:5060']", "core.next_hops[0]", "the edge itself"),
         ("next_hops = ['127.0.0.1:5070']", "core.next_hops[0]", "loopback"),
-        ("next_hops = ['sip.example.net:5060']", "core.next_hops[0]", "no name"),
+        ("next_hops = ['198.18.0.256:5060']", "core.next_hops[0]", "an address, a name or a SIP URI"),
+        ("next_hops = ['sip:198.18.0.2;transport=sctp']", "core.next_hops[0]", "transport=tcp"),
+        ("next_hops = ['sips:198.18.0.2']", "core.next_hops[0]", "TLS is off"),
         ("ecscf = ['224.0.0.1:5060']", "emergency.ecscf[0]", "one host"),
         ("ecscf = []", "emergency.ecscf", "where emergency calls go"),
         ("country = 'UK'", "emergency.country", "\"GB\""),
@@ -205,7 +207,7 @@ fn a_reload_takes_over_only_what_can_change() {
     let running = take_over(&old, new).unwrap();
     assert_eq!((running.sip.port, &running.ports), (5060, &old.ports));
     assert_eq!((running.core.max_rate, running.workers.ordinary_share), (Some(7), 0.5));
-    assert_eq!(running.emergency.ecscf[0].port(), 5081);
+    assert_eq!(running.emergency.ecscf[0].servers[0].address.port(), 5081);
 }
 
 #[test]

@@ -40,14 +40,6 @@ pub fn host(key: &Key) -> Result<IpAddr> {
     unicast(key, key.parsed("an IP address, like \"192.0.2.1\"", ip)?)
 }
 
-/// A SIP peer.
-pub fn hop(key: &Key) -> Result<SocketAddr> {
-    let what = "an IP address and a port, like \"192.0.2.1:5060\" or \"[2001:db8::1]:5060\" (no name or URI)";
-    let parse = |text: &str| text.parse().ok().or_else(|| Some(SocketAddr::new(ip(text)?, SIP_PORT)));
-    let hop = key.parsed(what, |text| parse(text).filter(|hop| hop.port() != 0))?;
-    Ok(SocketAddr::new(unicast(key, hop.ip().to_canonical())?, hop.port()))
-}
-
 /// Where a server of ours listens. A port alone is on loopback.
 pub fn listen(key: &Key) -> Result<SocketAddr> {
     let on_loopback = |port| SocketAddr::from((Ipv4Addr::LOCALHOST, port));

@@ -58,7 +58,7 @@ impl Call {
         method: Method,
         record: Record,
     ) -> Option<Self> {
-        let peer = post.cx.policy.peer(sent.token.core.remote)?;
+        let peer = post.cx.policy.peer(sent.token.core)?;
         let hop = Hop { token: sent.token, call: sent.call, transaction: sent.transaction };
         let legs = vec![Leg::new(peer, hop, request.to_vec(), post.cx.now)];
         let mut call = Self {
@@ -285,7 +285,7 @@ impl Call {
         }
         self.legs.iter_mut().for_each(|leg| leg.abandon(post, &self.request));
         let next = self.next_peer(post).and_then(|peer| {
-            Some((peer, cx.policy.toward(cx.policy.endpoint(peer)?, Side::Core, self.sent.token.access)?))
+            Some((peer, cx.policy.toward(cx.policy.target(peer)?, Side::Core, self.sent.token.access)?))
         });
         let Some((peer, core)) = next else {
             post.status.calls_failed.add(1);

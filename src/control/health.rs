@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::post::Post;
-use crate::config::Side;
-use crate::net::Endpoint;
+use crate::config::{Side, Target};
 use crate::pipeline::proxy::hop::Hop;
 use crate::pipeline::{Context, Flow, Note, Peer, Rank, Token, Urgency};
 use crate::sip::{Name, Parser, StartLine, Write};
@@ -22,7 +21,7 @@ const WATCH_EVERY: Duration = Duration::from_secs(1);
 const RETRY_AFTER: Duration = Duration::from_secs(10);
 
 struct Watch {
-    endpoint: Endpoint,
+    target: Target,
     last_heard: Time,
     last_asked: Time,
     unanswered_since: Option<Time>,
@@ -43,13 +42,13 @@ pub struct Health {
 impl Health {
     pub fn observe(&mut self, post: &Post<'_>, note: &Note, bytes: &[u8]) {
         let Context { shared, policy, now, .. } = post.cx;
-        let endpoint = match note {
-            Note::Unreachable(endpoint) => *endpoint,
-            Note::Response { token, .. } => token.core.remote,
+        let target = match note {
+            Note::Unreachable(target) => *target,
+            Note::Response { token, .. } => token.core.into(),
             _ => return,
         };
         let Some((peer, watch)) =
-            policy.peer(endpoint).and_then(|peer| Some((peer, self.peers.get_mut(&peer.0)?)))
+            policy.peer(target).and_then(|peer| Some((peer, self.peers.get_mut(&peer.0)?)))
         else {
             return;
         };
@@ -77,20 +76,14 @@ impl Health {
             return lost;
         }
         self.next_tick = now + TICK;
-        let configured = || {
-            policy
-                .ecscfs
-                .iter()
-                .chain(&policy.next_hops)
-                .filter_map(|peer| Some((*peer, policy.endpoint(*peer)?)))
-        };
+        let configured = || policy.peers.current();
         self.peers
-            .retain(|number, watch| configured().any(|current| current == (Peer(*number), watch.endpoint)));
-        for (peer, endpoint) in configured() {
+            .retain(|number, watch| configured().any(|current| current == (Peer(*number), watch.target)));
+        for (peer, target) in configured() {
             let watch = self.peers.entry(peer.0).or_insert_with(|| {
                 shared.set_down(peer, false);
                 Watch {
-                    endpoint,
+                    target,
                     last_heard: now,
                     last_asked: now,
                     unanswered_since: None,
@@ -122,7 +115,7 @@ impl Health {
                 watch.last_asked = now;
                 watch.unanswered_since.get_or_insert(now);
                 self.probes = self.probes % (1 << 30) + 1;
-                probe(post, endpoint, self.probes);
+                probe(post, target, self.probes);
             }
         }
         lost
@@ -133,18 +126,18 @@ impl Watch {
     fn log_change(&mut self, is_down: bool, now: Time) {
         match (self.down_since, is_down) {
             (None, true) => {
-                tracing::warn!("{} is down; it gets calls only if no other will do", self.endpoint)
+                tracing::warn!("{} is down; it gets calls only if no other will do", self.target)
             }
-            (Some(_), false) => tracing::info!("{} is up", self.endpoint),
+            (Some(_), false) => tracing::info!("{} is up", self.target),
             (None, false) | (Some(_), true) => return,
         }
         self.down_since = is_down.then_some(now);
     }
 }
 
-fn probe(post: &Post<'_>, endpoint: Endpoint, number: u32) {
+fn probe(post: &Post<'_>, target: Target, number: u32) {
     let cx = &post.cx;
-    let Some(core) = cx.policy.toward(endpoint, Side::Core, Flow::default()) else { return };
+    let Some(core) = cx.policy.toward(target, Side::Core, Flow::default()) else { return };
     let keys = &cx.shared.keys;
     let transaction =
         keys.digest(format!("{:?} {number} {}", post.wall, cx.policy.config.sip.node).as_bytes());
@@ -153,7 +146,8 @@ fn probe(post: &Post<'_>, endpoint: Endpoint, number: u32) {
     let token =
         Token { rank: Rank::Emergency, core, ..Token::path(cx.policy.config.sip.node, Flow::default()) };
     let (out, local) = (&mut Vec::new(), cx.policy.local(core));
-    out.put(format!("OPTIONS sip:{endpoint} SIP/2.0\r\n"));
+    let endpoint = target.endpoint;
+    out.put(format!("OPTIONS sip:{target} SIP/2.0\r\n"));
     Hop { token, call: keys.digest(&call_id), transaction }.via(cx, out);
     out.put("Max-Forwards: 70\r\nFrom: <sip:").put(local).put(">;tag=").put(&call_id[..8]);
     out.put(format!("\r\nTo: <sip:{endpoint}>\r\nCall-ID: ")).put(call_id);

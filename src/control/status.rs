@@ -100,7 +100,7 @@ impl Status {
                 Some(
                     Sample::new(u64::from(!shared.is_down(peer)))
                         .label("role", role)
-                        .label("address", policy.endpoint(peer)?),
+                        .label("address", policy.target(peer)?),
                 )
             };
             peers.filter_map(sample).collect()

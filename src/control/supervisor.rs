@@ -62,9 +62,9 @@ impl Supervisor {
                 });
             }
             Note::Ended { call, .. } => post.journal.write(Event::Ended { call }),
-            Note::Unreachable(endpoint) => {
+            Note::Unreachable(target) => {
                 self.unreachable
-                    .extend(post.cx.policy.peer(endpoint).filter(|peer| !self.unreachable.contains(peer)));
+                    .extend(post.cx.policy.peer(target).filter(|peer| !self.unreachable.contains(peer)));
             }
         }
     }

@@ -3,9 +3,9 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use super::policy::Peer;
+use super::peers::Peer;
 use super::{Flow, Token};
-use crate::net::Endpoint;
+use crate::config::Target;
 use crate::time::Time;
 
 /// Which E-CSCF is live for a transaction. Every worker reads it from the shared table.
@@ -52,8 +52,8 @@ pub enum Note {
     Response { transaction: u64, token: Token, relayed: bool },
     /// A BYE passed in the emergency call with this digest.
     Ended { call: u64, token: Token },
-    /// An ICMP error came for this address.
-    Unreachable(Endpoint),
+    /// An ICMP error came for this target, or a connection to it has failed.
+    Unreachable(Target),
 }
 
 #[derive(Clone, Debug)]

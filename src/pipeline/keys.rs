@@ -79,7 +79,7 @@ impl Source {
     #[inline]
     pub fn flow(self, flow: Flow) -> u64 {
         let host = fold(flow.remote.ip.halves().1 ^ self.0, self.0.rotate_left(32));
-        fold(host ^ u64::from(flow.remote.port) ^ u64::from(flow.listener) << 16, self.0.rotate_left(17))
+        fold(host ^ u64::from(flow.remote.port) ^ u64::from(flow.end()) << 16, self.0.rotate_left(17))
     }
 }
 

@@ -15,6 +15,7 @@ pub mod marks;
 mod meter;
 mod networks;
 mod overload;
+mod peers;
 mod policy;
 pub mod proxy;
 mod queue;
@@ -38,7 +39,8 @@ pub use keys::{Key, Keys};
 pub use ledger::Ledger;
 pub use meter::{Lane, Meter};
 pub use overload::Demand;
-pub use policy::{Origin, Peer, Policy};
+pub use peers::Peer;
+pub use policy::{Origin, Policy};
 pub use shared::{CHALLENGE_SECONDS, EMERGENCY_REGISTRATIONS, Shared, Standing, TRANSACTION_SECONDS};
 pub use token::{Rank, Token};
 

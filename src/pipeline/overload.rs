@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use super::policy::Peer;
+use super::peers::Peer;
 use crate::sip::{self, Via, Write};
 use crate::time::Time;
 

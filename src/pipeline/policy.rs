@@ -1,19 +1,18 @@
 //! The configuration as workers read it: a snapshot that never changes.
 
+use std::net::SocketAddr;
+
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
 
 use super::networks::Networks;
+use super::peers::{Peer, Peers};
 use super::{Datagram, Flow};
-use crate::config::{self, Config, Side};
+use crate::config::{self, Config, Server, Side, Target};
 use crate::emergency::Caller;
 use crate::net::{Endpoint, Ip};
 use crate::simd;
-use crate::sip::{DEFAULT_PORT, Uri, Write};
-
-/// A next hop or an E-CSCF. It keeps its number across reloads, so the shared tables can name it in a byte.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Peer(pub u8);
+use crate::sip::{Transport, Uri};
 
 /// Which side a packet came from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -34,8 +33,9 @@ impl Origin {
 
 pub struct Listener {
     pub config: config::Listener,
-    /// `host:port`, ready for a Via or a URI.
-    pub text: Vec<u8>,
+    /// By [`Transport`], ready for a URI and for a Via.
+    in_uri: [Vec<u8>; Transport::ALL.len()],
+    in_via: [Vec<u8>; Transport::ALL.len()],
 }
 
 /// An entry of `emergency.rule`.
@@ -55,8 +55,11 @@ pub struct Policy {
     pub emergency_access: Networks,
     pub probes: Networks,
     pub rules: Vec<Rule>,
-    /// By number, with those that earlier configurations had.
-    peers: Vec<Endpoint>,
+    pub peers: Peers,
+    /// By [`Transport`].
+    ports: [Option<u16>; Transport::ALL.len()],
+    /// The peers that are configured with a stream.
+    streams: Vec<Target>,
     core_peers: Vec<Endpoint>,
     core_networks: Networks,
     /// The P-Access-Network-Info that the network provides for each access prefix.
@@ -65,37 +68,46 @@ pub struct Policy {
 
 impl Policy {
     pub fn new(config: &Config, earlier: Option<&Self>) -> Self {
-        let endpoints = config.core.next_hops.iter().chain(&config.emergency.ecscf);
-        let core_peers: Vec<Endpoint> = endpoints.map(|&address| address.into()).collect();
-        let mut peers = earlier.map_or_else(Vec::new, |earlier| earlier.peers.clone());
-        let mut numbers = core_peers.iter().map(|endpoint| number(&mut peers, *endpoint, &core_peers));
-        let next_hops = numbers.by_ref().take(config.core.next_hops.len()).flatten().collect();
-        let ecscfs: Vec<Peer> = numbers.flatten().collect();
-        let rule = |config: &config::Rule| {
-            let place =
-                |peer: &Peer| config.ecscf.iter().position(|&own| peers[usize::from(peer.0)] == own.into());
-            let mut ecscfs = ecscfs.clone();
-            ecscfs.sort_by_key(|peer| place(peer).unwrap_or(usize::MAX));
-            Rule { config: config.clone(), networks: Networks::new(&config.networks), ecscfs }
+        let peers = Peers::new(config, earlier.map(|earlier| &earlier.peers));
+        let rule = |rule: &config::Rule| {
+            // A rule's own copy of a name is never resolved.
+            let own =
+                rule.ecscf.iter().filter_map(|own| config.emergency.ecscf.iter().find(|hop| *hop == own));
+            let ecscfs = peers.of(own.chain(&config.emergency.ecscf));
+            Rule { config: rule.clone(), networks: Networks::new(&rule.networks), ecscfs }
         };
         let provided =
             |(prefix, info): &(IpNet, String)| (*prefix, format!("{info};network-provided").into_bytes());
-        let listener = |config: config::Listener| Listener {
-            text: Vec::new().host_port(config.address.ip(), config.address.port()).clone(),
-            config,
+        let ports = Transport::ALL.map(|transport| config.port_of(transport));
+        let listener = |config: config::Listener| {
+            let at = |transport: Transport| {
+                SocketAddr::new(config.address.ip(), ports[transport as usize].unwrap_or(0))
+            };
+            Listener {
+                in_uri: Transport::ALL.map(|it| format!("{}{}", at(it), it.param()).into()),
+                in_via: Transport::ALL.map(|it| format!("{} {}", it.name(), at(it)).into()),
+                config,
+            }
         };
         Self {
             listeners: config.listeners().into_iter().map(listener).collect(),
             rules: config.emergency.rules.iter().map(rule).collect(),
             access_info: config.pcscf.access_info.iter().map(provided).collect(),
-            next_hops,
-            ecscfs,
+            next_hops: peers.of(&config.core.next_hops),
+            ecscfs: peers.of(&config.emergency.ecscf),
             emergency_access: Networks::new(&config.emergency.access_networks),
             probes: Networks::new(&config.emergency.probes),
             core_networks: Networks::new(&config.core.networks),
             config: config.clone(),
+            streams: config
+                .hops()
+                .flat_map(|hop| &hop.servers)
+                .map(Server::target)
+                .filter(|it| it.transport.is_stream())
+                .collect(),
+            core_peers: config.peers().map(Endpoint::from).collect(),
             peers,
-            core_peers,
+            ports,
         }
     }
 
@@ -112,12 +124,21 @@ impl Policy {
         self.access_info.get_lpm(&IpNet::from(std::net::IpAddr::from(ip))).map(|(_, info)| info.as_slice())
     }
 
-    pub fn endpoint(&self, peer: Peer) -> Option<Endpoint> {
-        self.peers.get(usize::from(peer.0)).copied()
+    #[inline]
+    pub fn target(&self, peer: Peer) -> Option<Target> {
+        self.peers.get(peer).map(|entry| entry.target)
     }
 
-    pub fn peer(&self, endpoint: Endpoint) -> Option<Peer> {
-        self.peers.iter().position(|peer| *peer == endpoint).map(|number| Peer(number as u8))
+    pub fn peer(&self, target: impl Into<Target>) -> Option<Peer> {
+        self.peers.find(target.into())
+    }
+
+    /// Where a URI leads, if that is in the core. A peer that is configured with a stream gets nothing else.
+    #[inline]
+    pub fn in_core(&self, uri: &Uri<'_>) -> Option<Target> {
+        let target = literal(uri).filter(|target| self.is_core(target.endpoint))?;
+        let same = |stream: &&Target| stream.endpoint == target.endpoint;
+        Some(self.streams.iter().find(same).copied().unwrap_or(target))
     }
 
     #[inline]
@@ -142,16 +163,30 @@ impl Policy {
         self.listeners.get(usize::from(flow.listener)).map_or(Side::Access, |listener| listener.config.side)
     }
 
-    /// Our end of a flow, as `host:port`.
-    #[inline]
-    pub fn local(&self, flow: Flow) -> &[u8] {
-        self.listeners.get(usize::from(flow.listener)).map_or(&[], |listener| &listener.text)
+    /// Where our end of a flow listens.
+    pub fn address(&self, flow: Flow) -> Option<Endpoint> {
+        let ip = self.listeners.get(usize::from(flow.listener))?.config.address.ip().into();
+        Some(Endpoint { ip, port: self.ports[flow.transport as usize]? })
     }
 
-    /// The flow that leads to `remote`: from a listener on its link if there is one, and from `beside`'s if
+    /// Our end of a flow, as a URI has it: `host:port;transport=tcp`.
+    #[inline]
+    pub fn local(&self, flow: Flow) -> &[u8] {
+        self.listeners.get(usize::from(flow.listener)).map_or(&[], |it| &it.in_uri[flow.transport as usize])
+    }
+
+    /// Our end of a flow, as a Via has it: `TCP host:port`.
+    #[inline]
+    pub fn sent_by(&self, flow: Flow) -> &[u8] {
+        self.listeners.get(usize::from(flow.listener)).map_or(&[], |it| &it.in_via[flow.transport as usize])
+    }
+
+    /// The flow that leads to `target`: from a listener on its link if there is one, and from `beside`'s if
     /// that will do, since one Record-Route is then enough.
     #[inline]
-    pub fn toward(&self, remote: Endpoint, side: Side, beside: Flow) -> Option<Flow> {
+    pub fn toward(&self, target: impl Into<Target>, side: Side, beside: Flow) -> Option<Flow> {
+        let Target { transport, endpoint: remote } = target.into();
+        self.ports[transport as usize]?;
         let fit = |(number, listener): &(usize, &Listener)| {
             let config::Listener { network, side: its_side, .. } = listener.config;
             let on_link = network.contains(&std::net::IpAddr::from(remote.ip));
@@ -164,13 +199,13 @@ impl Policy {
         let mut able = self.listeners.iter().enumerate().filter(can_reach);
         let first = able.next()?;
         let (number, _) = able.fold(first, |best, other| std::cmp::max_by_key(best, other, fit));
-        Some(Flow { listener: number as u8, remote })
+        Some(Flow { listener: number as u8, transport, remote })
     }
 
     /// Whether a URI names this edge (RFC 3261 §16.4).
     pub fn is_ours(&self, uri: &Uri<'_>) -> bool {
         match literal(uri) {
-            Some(endpoint) => self.is_own(endpoint),
+            Some(target) => self.is_own(target.endpoint),
             None => {
                 self.config.sip.names.iter().any(|name| name.as_bytes().eq_ignore_ascii_case(uri.host.name))
             }
@@ -184,24 +219,17 @@ impl Policy {
     }
 
     pub fn is_own(&self, endpoint: Endpoint) -> bool {
-        self.listeners.iter().any(|listener| Endpoint::from(listener.config.address) == endpoint)
+        self.ports.contains(&Some(endpoint.port))
+            && self.listeners.iter().any(|listener| Ip::from(listener.config.address.ip()) == endpoint.ip)
     }
 }
 
 /// Where a URI leads, if that needs no name server.
 #[inline]
-pub fn literal(uri: &Uri<'_>) -> Option<Endpoint> {
-    Some(Endpoint { ip: Ip::from(uri.host.ip()?), port: uri.host.port.unwrap_or(DEFAULT_PORT) })
-}
-
-/// Finds or gives a peer's number. Once all are taken, that of a peer no longer `in_use` is given again.
-fn number(peers: &mut Vec<Endpoint>, endpoint: Endpoint, in_use: &[Endpoint]) -> Option<Peer> {
-    if !peers.contains(&endpoint) {
-        if peers.len() <= usize::from(u8::MAX) {
-            peers.push(endpoint);
-        } else {
-            *peers.iter_mut().find(|peer| !in_use.contains(peer))? = endpoint;
-        }
-    }
-    peers.iter().position(|peer| *peer == endpoint).map(|number| Peer(number as u8))
+pub fn literal(uri: &Uri<'_>) -> Option<Target> {
+    let (ip, transport) = (Ip::from(uri.host.ip()?), uri.transport()?);
+    Some(Target {
+        transport,
+        endpoint: Endpoint { ip, port: uri.host.port.unwrap_or(transport.default_port()) },
+    })
 }

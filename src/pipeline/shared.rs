@@ -11,12 +11,13 @@ use super::bindings::Bindings;
 use super::ledger::Ledger;
 use super::mailbox::Mailbox;
 use super::overload::Overload;
-use super::policy::{Peer, Policy};
+use super::peers::Peer;
+use super::policy::Policy;
 use super::queue::Gates;
 use super::tap::Tap;
 use super::{Flow, Keys, Rank, Urgency, triage};
-use crate::config::Config;
-use crate::net::{Endpoint, Ip};
+use crate::config::{Config, Target};
+use crate::net::Ip;
 use crate::time::Time;
 
 /// After this long without a heartbeat, workers stop counting on the control thread.
@@ -139,11 +140,12 @@ impl Shared {
             || self.policy().emergency_access.contains(source)
     }
 
-    /// Tells the control thread of an ICMP error about a packet of ours.
-    pub fn report_unreachable(&self, endpoint: Endpoint) {
+    /// Tells the control thread of an ICMP error about a packet of ours, or of a connection that has failed.
+    pub fn report_unreachable(&self, target: impl Into<Target>) {
+        let target = target.into();
         // Anyone can send these, so they get no more than a corner of the ring.
-        if self.policy().peer(endpoint).is_some() && self.notes.fill() < 0.25 {
-            let _ = self.notes.post(Note::Unreachable(endpoint), &[]);
+        if self.policy().peer(target).is_some() && self.notes.fill() < 0.25 {
+            let _ = self.notes.post(Note::Unreachable(target), &[]);
         }
     }
 

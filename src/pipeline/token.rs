@@ -6,10 +6,10 @@
 //! |---|---|
 //! | 1 | version (high half), key id |
 //! | 1 | node |
-//! | 1 | bits 0–1 rank, 2 started by the core, 3 and 4 the two ends are IPv6, 5–7 transport (0: UDP) |
+//! | 1 | bits 0–1 rank, 2 started by the core, 3 and 4 the two ends are IPv6 |
 //! | 1 | attempt |
 //! | 2 | registration |
-//! | 7 or 19 | the access end: our listener, port, address |
+//! | 7 or 19 | the access end: our listener (bits 0–4) with the transport (5–7), port, address |
 //! | 7 or 19 | the core end, likewise |
 //! | 10 | SipHash-2-4-128 of all that, the purpose and the call's digest, cut short |
 
@@ -89,8 +89,8 @@ impl Token {
         let [high, low] = self.registration.to_be_bytes();
         let mut bytes = Bytes::default();
         bytes.push([VERSION << 4 | keys.current(), self.node, flags, self.attempt, high, low]);
-        for Flow { listener, remote } in [self.access, self.core] {
-            bytes.push([listener]);
+        for flow @ Flow { remote, .. } in [self.access, self.core] {
+            bytes.push([flow.end()]);
             bytes.push(remote.port.to_be_bytes());
             match remote.ip.as_v4() {
                 Some(octets) => bytes.push(octets),
@@ -130,10 +130,10 @@ impl Token {
         let (&[version, node, flags, attempt, high, low], mut rest) =
             bytes.buffer[..bytes.len].split_first_chunk()?;
         let mut flow = |v6: bool| {
-            let (&[listener, high, low], tail) = rest.split_first_chunk()?;
+            let (&[end, high, low], tail) = rest.split_first_chunk()?;
             let ip = if v6 { Ip::v6(*tail.first_chunk()?) } else { Ip::v4(*tail.first_chunk()?) };
             rest = &tail[if v6 { 16 } else { 4 }..];
-            Some(Flow { listener, remote: Endpoint { ip, port: u16::from_be_bytes([high, low]) } })
+            Flow::from_end(end, Endpoint { ip, port: u16::from_be_bytes([high, low]) })
         };
         let token = Self {
             node,
@@ -235,10 +235,8 @@ mod tests {
     }
 
     fn token(access: &str, core: &str) -> Token {
-        let flow = |listener, text: &str| Flow {
-            listener,
-            remote: text.parse::<std::net::SocketAddr>().unwrap().into(),
-        };
+        let flow =
+            |listener, text: &str| Flow::udp(listener, text.parse::<std::net::SocketAddr>().unwrap().into());
         let (access, core) = (flow(1, access), flow(2, core));
         Token {
             node: 7,
@@ -272,6 +270,15 @@ mod tests {
                 let token = token(access, core);
                 assert_eq!(Token::read(&keys(), Purpose::Via(9), &written(token)), Some(token));
             }
+        }
+    }
+
+    #[test]
+    fn every_transport_comes_back_beside_the_last_listener() {
+        for transport in crate::sip::Transport::ALL {
+            let mut token = token("192.0.2.1:5062", "198.18.0.3:5080");
+            (token.access.listener, token.access.transport) = (31, transport);
+            assert_eq!(Token::read(&keys(), Purpose::Via(9), &written(token)), Some(token));
         }
     }
 

@@ -49,7 +49,7 @@ impl Flood {
             self.message[*at..][..16].copy_from_slice(&crate::sip::hex(self.offered));
         }
         let ip = Ip::v4((0x0a00_0000 + (self.offered % self.sources) as u32).to_be_bytes());
-        Some((Flow { listener: 0, remote: Endpoint { ip, port: 5060 } }, self.message.clone()))
+        Some((Flow::udp(0, Endpoint { ip, port: 5060 }), self.message.clone()))
     }
 
     /// Counts a datagram from the edge, if it came of this flood.

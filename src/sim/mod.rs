@@ -119,7 +119,7 @@ impl Sim {
     fn inject(&mut self, from: SocketAddr, bytes: Vec<u8>) {
         let listener =
             self.config.listeners().iter().position(|listener| listener.address.is_ipv4() == from.is_ipv4());
-        self.inject_on(Flow { listener: listener.unwrap() as u8, remote: from.into() }, bytes);
+        self.inject_on(Flow::udp(listener.unwrap() as u8, from.into()), bytes);
     }
 
     fn inject_on(&mut self, flow: Flow, bytes: Vec<u8>) {

@@ -3,12 +3,14 @@
 use std::net::IpAddr;
 
 use super::text::{after, alphanumeric_and, split_run, split_while};
-use super::{Params, number};
+use super::{Params, Transport, number};
 use crate::simd;
 
 /// A `sip:` or `sips:` URI.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Uri<'a> {
+    /// Its scheme is `sips`.
+    pub secure: bool,
     /// Empty if there is none. Escapes stay.
     pub user: &'a [u8],
     pub host: Host<'a>,
@@ -35,14 +37,34 @@ impl<'a> Uri<'a> {
 
     #[inline]
     pub fn parse(text: &'a [u8]) -> Option<Self> {
-        let (_, rest) = Self::scheme(text).filter(|(scheme, _)| Self::is_sip(scheme))?;
+        let (scheme, rest) = Self::scheme(text).filter(|(scheme, _)| Self::is_sip(scheme))?;
         let (user, rest) = match simd::position(rest, *b"@") {
             Some(at) => (&rest[..at], &rest[at + 1..]),
             None => (&rest[..0], rest),
         };
         let (host, rest) = Host::split(rest)?;
         let (params, headers) = split_while(rest, |byte| byte != b'?');
-        matches!(params, [] | [b';', ..]).then_some(Self { user, host, params: Params(params), headers })
+        let secure = scheme.len() == "sips".len();
+        matches!(params, [] | [b';', ..]).then_some(Self {
+            secure,
+            user,
+            host,
+            params: Params(params),
+            headers,
+        })
+    }
+
+    /// The transport that it leads by without a name server, if we know that one (RFC 3263 §4.1).
+    #[inline]
+    pub fn transport(&self) -> Option<Transport> {
+        let is_named = |name: &[u8], it: &Transport| name.eq_ignore_ascii_case(it.name().as_bytes());
+        let stated =
+            self.params.get("transport").map(|name| Transport::ALL.into_iter().find(|it| is_named(name, it)));
+        match (stated, self.secure) {
+            (None | Some(Some(Transport::Tcp | Transport::Tls)), true) => Some(Transport::Tls),
+            (Some(_), true) => None,
+            (stated, false) => stated.unwrap_or(Some(Transport::Udp)),
+        }
     }
 }
 

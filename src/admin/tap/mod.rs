@@ -36,7 +36,7 @@ pub fn time_of_day() -> Duration {
 impl<'a> Packet<'a> {
     fn new(shared: &Shared, origin: Duration, sighting: Sighting, payload: &'a [u8]) -> Option<Self> {
         let Sighting { at, flow, way } = sighting;
-        let local = shared.policy().listeners.get(usize::from(flow.listener))?.config.address.into();
+        let local = shared.policy().address(flow)?;
         let (source, destination) = match way {
             Way::In { .. } => (flow.remote, local),
             Way::Out(_) => (local, flow.remote),

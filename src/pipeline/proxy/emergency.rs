@@ -50,7 +50,8 @@ pub fn plan<'a>(
     };
     let detection = request.detect(cx).or_else(as_before);
     // What the E-CSCF itself sends in the call goes the other way.
-    let from_ecscf = earlier.and_then(|peer| policy.endpoint(peer)) == Some(request.source.remote);
+    let from_ecscf =
+        earlier.and_then(|peer| policy.target(peer)).is_some_and(|it| it.endpoint == request.source.remote);
     if from_ecscf || detection.is_none() && (earlier.is_none() || request.origin == Origin::Core) {
         return Ok(None);
     }
@@ -76,8 +77,7 @@ pub fn plan<'a>(
         }
     };
     let urn = detection.map_or(request.uri, |detection| detection.urn().as_bytes());
-    let core =
-        policy.endpoint(attempt.peer).and_then(|ecscf| policy.toward(ecscf, Side::Core, request.source));
+    let core = policy.target(attempt.peer).and_then(|ecscf| policy.toward(ecscf, Side::Core, request.source));
     let is_test = detection.is_some_and(|found| found.is_test());
     let token = Token {
         rank: rank.unwrap_or(if is_test && !request.class.is_emergency() {

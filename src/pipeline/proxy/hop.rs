@@ -22,14 +22,14 @@ impl Hop {
 
     #[inline]
     pub fn via(&self, cx: &Context<'_>, out: &mut Vec<u8>) {
-        out.put("Via: SIP/2.0/UDP ").put(cx.policy.local(self.ends().1));
+        out.put("Via: SIP/2.0/").put(cx.policy.sent_by(self.ends().1));
         out.put(";branch=").put(MAGIC_COOKIE).hex(self.transaction).put([b'0' + self.token.attempt]);
         out.put(";").put(VIA_PARAM).put("=");
         self.token.write(&cx.shared.keys, Purpose::Via(self.call), out);
         out.put(if self.token.from_core { "\r\n" } else { ";oc;oc-algo=\"loss\"\r\n" });
     }
 
-    /// Twice where the two sides know us by different addresses (RFC 5658 §5).
+    /// Twice where the two sides know us by different addresses or transports (RFC 5658 §5).
     #[inline]
     pub fn record_route(&self, cx: &Context<'_>, out: &mut Vec<u8>) {
         let (from, toward) = self.ends();
@@ -38,7 +38,7 @@ impl Hop {
         Token { attempt: 0, ..self.token }.write(&cx.shared.keys, Purpose::RecordRoute(self.call), out);
         let up_to_host = start..out.put("@").len();
         out.put(cx.policy.local(toward)).put(";lr>\r\n");
-        if from.listener != toward.listener {
+        if from.end() != toward.end() {
             out.extend_from_within(up_to_host);
             out.put(cx.policy.local(from)).put(";lr>\r\n");
         }
@@ -54,8 +54,8 @@ impl Hop {
     }
 
     pub fn ecscf_route(&self, out: &mut Vec<u8>) {
-        let ecscf = self.token.core.remote;
-        out.put("Route: <sip:").host_port(ecscf.ip.into(), ecscf.port).put(";lr>\r\n");
+        let Flow { remote: ecscf, transport, .. } = self.token.core;
+        out.put("Route: <sip:").host_port(ecscf.ip.into(), ecscf.port).put(transport.param()).put(";lr>\r\n");
     }
 }
 
@@ -70,7 +70,7 @@ pub fn transaction_of(branch: &[u8]) -> Option<u64> {
 /// A phone trusts a 380 only if that repeats this URI, so nothing in it may depend on the REGISTER.
 pub fn path_uri(cx: &Context<'_>, access: Flow, out: &mut Vec<u8>) {
     let policy = cx.policy;
-    let hops = policy.next_hops.iter().filter_map(|peer| policy.endpoint(*peer));
+    let hops = policy.next_hops.iter().filter_map(|peer| policy.target(*peer));
     let toward_core = hops.filter_map(|hop| policy.toward(hop, Side::Core, access)).next();
     out.put("<sip:");
     Token::path(policy.config.sip.node, access).write(&cx.shared.keys, Purpose::Path, out);

@@ -38,7 +38,7 @@ impl<E: Egress> Sender<'_, E> {
         // Only the peer that was asked speaks for itself: a phone's response names that peer too.
         if via.oc
             && !token.from_core
-            && let Some(peer) = policy.peer(token.core.remote)
+            && let Some(peer) = policy.peer(token.core)
         {
             shared.overload.hear(peer, &via, now);
         }
@@ -104,7 +104,7 @@ impl<E: Egress> Sender<'_, E> {
             _ => is_live && !(is_owned && calls_for_failover(code)),
         };
         if code / 100 == 2
-            && let Some(peer) = policy.peer(token.core.remote)
+            && let Some(peer) = policy.peer(token.core)
         {
             shared.set_ecscf(call, (peer, token.rank), now, ANSWERED_SECONDS);
         }

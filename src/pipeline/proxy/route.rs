@@ -7,7 +7,7 @@ use super::identity::Subscriber;
 use super::register;
 use super::reply::Refusal;
 use super::request::Request;
-use crate::config::{Side, Unregistered};
+use crate::config::{Side, Target, Unregistered};
 use crate::net::Endpoint;
 use crate::pipeline::bindings::View;
 use crate::pipeline::marks::{self, Place};
@@ -116,8 +116,8 @@ impl<'a> Onward<'a> {
         }
     }
 
-    fn address(&self) -> Option<Endpoint> {
-        literal(&Uri::parse(self.next)?)
+    fn next(&self) -> Option<Uri<'a>> {
+        Uri::parse(self.next)
     }
 
     fn route(&self, token: Token) -> Route<'a> {
@@ -230,7 +230,8 @@ fn in_dialog<'a>(
     } else {
         route.token.access = request.reply_to;
         // The first hop need not have record-routed. But an emergency call's priority leads nowhere else.
-        let next = onward.address().filter(|next| !is_routed_as_emergency && cx.policy.is_core(*next));
+        let next =
+            onward.next().filter(|_| !is_routed_as_emergency).and_then(|next| cx.policy.in_core(&next));
         route.token.core =
             next.and_then(|next| cx.policy.toward(next, Side::Core, dialog.core)).unwrap_or(dialog.core);
     }
@@ -262,8 +263,9 @@ fn from_core<'a>(
     } else {
         check(request)?
     }
-    let target = onward.address().filter(|target| target.ip.is_unicast() && !cx.policy.is_own(*target));
-    let side = |target| if cx.policy.is_core(target) { Side::Core } else { Side::Access };
+    let target = onward.next().and_then(|next| cx.policy.in_core(&next).or_else(|| literal(&next)));
+    let target = target.filter(|it| it.endpoint.ip.is_unicast() && !cx.policy.is_own(it.endpoint));
+    let side = |target: Target| if cx.policy.is_core(target.endpoint) { Side::Core } else { Side::Access };
     let flow = target.and_then(|target| cx.policy.toward(target, side(target), request.source));
     Ok(to_phone(cx, request, flow.ok_or(Refusal::NotFound)?, onward))
 }
@@ -298,15 +300,14 @@ fn to_core<'a>(
         subscriber.and_then(|subscriber| subscriber.service_route()).filter(|_| follows_service_route);
     let served_by = service_route.and_then(|value| {
         (route.uri, route.routes) = (RequestUri::Text(request.uri), Routes::Service(value));
-        literal(&Uri::parse(Address::parse(sip::list(value).next()?)?.uri)?)
-            .filter(|next| policy.is_core(*next))
+        policy.in_core(&Uri::parse(Address::parse(sip::list(value).next()?)?.uri)?)
     });
     // A transaction stays where it began, whatever has been reloaded or has gone down since.
     let is_under_way = follows_admitted || shared.admitted.get(request.call, now).is_some();
     let peer = earlier
         .filter(|peer| is_under_way && (follows_admitted || !shared.is_down(*peer)))
         .or_else(|| next_hop(cx, request.call));
-    let hop = served_by.or_else(|| policy.endpoint(peer?)).ok_or(Refusal::NoHop)?;
+    let hop = served_by.or_else(|| policy.target(peer?)).ok_or(Refusal::NoHop)?;
     // A follower leaves the count of followers as it is.
     let entry = entry.filter(|_| follows_admitted).unwrap_or(peer.map_or(0, |peer| peer.0.into()));
     shared.admitted.put(request.call, entry, now, TRANSACTION_SECONDS);
@@ -346,7 +347,7 @@ fn permit(
 #[inline]
 fn next_hop(cx: &Context<'_>, call: u64) -> Option<Peer> {
     let weight = |peer: &&Peer| {
-        let Endpoint { ip, port } = cx.policy.endpoint(**peer).unwrap_or_default();
+        let Endpoint { ip, port } = cx.policy.target(**peer).unwrap_or_default().endpoint;
         (!cx.shared.is_down(**peer), cx.shared.keys.digest_in(call ^ u64::from(port), &ip.octets()))
     };
     match &cx.policy.next_hops[..] {

@@ -96,8 +96,7 @@ impl Table {
     }
 
     pub(super) fn set_core(&mut self, config: &Config) {
-        let hops = config.emergency.ecscf.iter().chain(&config.core.next_hops);
-        self.core_hops = hops.map(|hop| hop.ip().into()).collect();
+        self.core_hops = config.peers().map(|hop| hop.ip().into()).collect();
         self.core_networks.clone_from(&config.core.networks);
     }
 

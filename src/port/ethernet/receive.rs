@@ -225,7 +225,7 @@ impl Sorter {
             return Err(DropReason::BadSource);
         }
         Ok(Datagram {
-            flow: Flow { listener: listener.index, remote: udp.source },
+            flow: Flow::udp(listener.index, udp.source),
             payload: udp.payload,
             unverified: udp.unverified.filter(|_| !verified),
             foreign_vlan: false,

@@ -101,7 +101,7 @@ impl SocketPort {
         let mut burst = [Datagram::default(); BURST];
         let (mut filled, mut received) = (0, 0);
         for message in messages {
-            let flow = Flow { listener: listener as u8, remote: message.peer };
+            let flow = Flow::udp(listener as u8, message.peer);
             let size = message.note.map_or(message.bytes.len(), |size| size as usize).max(1);
             let datagrams = message.bytes.len().div_ceil(size).max(1);
             received += datagrams;

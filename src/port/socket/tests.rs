@@ -24,7 +24,7 @@ impl Rig {
     }
 
     fn send(&mut self, target: SocketAddr, payload: &[u8], urgency: Urgency) {
-        self.port.send(Flow { listener: 0, remote: target.into() }, payload, urgency).unwrap();
+        self.port.send(Flow::udp(0, target.into()), payload, urgency).unwrap();
     }
 
     fn receive_until(&mut self, mut done: impl FnMut(&Self, &[Vec<u8>]) -> bool) -> Vec<Vec<u8>> {
@@ -126,7 +126,7 @@ fn what_cannot_be_sent_is_refused_by_name() {
     let mut rig = Rig::new();
     let mut refusal = |listener, target: &str, len| {
         let remote = target.parse::<SocketAddr>().unwrap().into();
-        rig.port.send(Flow { listener, remote }, &vec![0; len], Urgency::Emergency).unwrap_err()
+        rig.port.send(Flow::udp(listener, remote), &vec![0; len], Urgency::Emergency).unwrap_err()
     };
     assert_eq!(refusal(0, "127.0.0.1:9", 65_508), DropReason::TooLarge);
     assert_eq!(refusal(0, "[::1]:9", 1), DropReason::NoRoute);

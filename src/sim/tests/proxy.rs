@@ -87,7 +87,7 @@ fn each_side_is_served_from_its_own_port() {
     // On the access port, the core's address is a forgery.
     sim.send(CORE, &invite.respond(200));
     assert_eq!((sim.seen(PHONE), sim.dropped(DropReason::WrongSide)), (vec![], 1));
-    let core = Flow { listener: 1, remote: CORE.parse::<std::net::SocketAddr>().unwrap().into() };
+    let core = Flow::udp(1, CORE.parse::<std::net::SocketAddr>().unwrap().into());
     sim.inject_on(core, invite.respond(200).bytes);
     sim.advance(ms(1));
     assert_eq!(sim.one(PHONE).from, "192.0.2.1:5060".parse().ok());

@@ -15,7 +15,8 @@ impl Sim {
     }
 
     fn closes_port(&mut self, address: &str) {
-        self.shared.report_unreachable(address.parse::<std::net::SocketAddr>().unwrap().into());
+        self.shared
+            .report_unreachable(crate::net::Endpoint::from(address.parse::<std::net::SocketAddr>().unwrap()));
         self.advance(ms(4));
     }
 }

@@ -8,7 +8,7 @@ use crate::pipeline::proxy::register::of_contact;
 use crate::pipeline::{EMERGENCY_REGISTRATIONS, Flow, Rank, Registered, Standing, Token};
 
 fn flow_of(number: u64) -> Flow {
-    Flow { listener: 0, remote: phone(number).parse::<std::net::SocketAddr>().unwrap().into() }
+    Flow::udp(0, phone(number).parse::<std::net::SocketAddr>().unwrap().into())
 }
 
 impl Sim {

@@ -69,7 +69,7 @@ fn other_addresses_and_ports_are_not_ours() {
 fn two_ports_share_a_device_by_their_vlans() {
     let mut rig = Rig::new(CORE_PORT);
     let to_core_port = Envelope { destination: endpoint("192.0.2.1:5060"), ..from("192.0.2.9:5060") };
-    let flow = Flow { listener: 2, remote: to_core_port.source };
+    let flow = Flow::udp(2, to_core_port.source);
     assert_eq!(rig.receive([frame(tagged(to_core_port, 20))]), [Seen { flow, ..seen(PHONE, SOS) }]);
     assert_eq!(link(&rig.send(flow, SOS).unwrap()[0]).vlan, Vlan::single(Some(20)));
 

@@ -44,7 +44,7 @@ fn endpoint(text: &str) -> Endpoint {
 
 fn flow(remote: &str) -> Flow {
     let remote = endpoint(remote);
-    Flow { listener: (!remote.ip.is_v4()).into(), remote }
+    Flow::udp((!remote.ip.is_v4()).into(), remote)
 }
 
 /// From `source` to the edge, by way of the router.

@@ -171,7 +171,7 @@ fn answers_to_addresses_that_nobody_has_leave_room_for_an_emergency() {
             absent = absent.end..absent.end + if urgency == Urgency::Ordinary { 100 } else { 2 };
             for host in absent.clone() {
                 let ip = Ip::v6((0xfd00_5060 << 96 | 1 << 32 | u128::from(host)).to_be_bytes());
-                let flow = Flow { listener: 1, remote: Endpoint { ip, port: 5060 } };
+                let flow = Flow::udp(1, Endpoint { ip, port: 5060 });
                 refused += u64::from(lab.rig.port.send(flow, b"SIP/2.0 503", urgency).is_err());
             }
             absent.end

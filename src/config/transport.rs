@@ -1,0 +1,23 @@
+//! Which transports are on, and on which ports.
+
+use super::Config;
+use crate::sip::Transport;
+
+impl Config {
+    /// The port on which every listener takes a transport, if that is on.
+    pub fn port_of(&self, transport: Transport) -> Option<u16> {
+        match transport {
+            Transport::Udp | Transport::Tcp => Some(self.sip.port),
+            Transport::Tls => None,
+            Transport::ProtectedUdp | Transport::ProtectedTcp => None,
+        }
+    }
+
+    /// The port from which the edge connects, or 0 for any.
+    pub fn client_port_of(&self, transport: Transport) -> u16 {
+        match transport {
+            Transport::Udp | Transport::Tcp | Transport::Tls => 0,
+            Transport::ProtectedUdp | Transport::ProtectedTcp => 0,
+        }
+    }
+}
