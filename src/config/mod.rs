@@ -7,6 +7,7 @@ mod device;
 mod dial_plan;
 mod hop;
 pub mod host;
+mod ipsec;
 mod key;
 mod load;
 mod pcscf;
@@ -21,6 +22,7 @@ mod values;
 
 pub use device::Device;
 pub use hop::{Hop, Server, Target};
+pub use ipsec::Ipsec;
 pub use load::{load, parse};
 pub use problem::Error;
 pub use reload::{needs_restart, take_over};
@@ -44,6 +46,7 @@ pub struct Config {
     pub core: Core,
     pub emergency: Emergency,
     pub pcscf: Pcscf,
+    pub ipsec: Option<Ipsec>,
     pub records: Records,
     pub admin: Option<Admin>,
     pub hep: Option<Hep>,

@@ -17,6 +17,7 @@ const LEAST_IPV6_MTU: u16 = 1280;
 
 pub fn check(config: &Config, warnings: &mut Vec<Problem>) -> Result<()> {
     addresses(config)?;
+    super::ipsec::check(config)?;
     for (index, port) in config.ports.iter().enumerate() {
         agrees_with_earlier(index, port, &config.ports[..index])?;
         if port.driver == Driver::Dpdk {

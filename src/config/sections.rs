@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use super::key::Key;
 use super::problem::{Problem, Result};
 use super::{Admin, Anonymous, Config, Core, Device, Driver, Emergency, Port, Side, Sip, Unmarked, Workers};
-use super::{Hep, Hop, Records, Registration, dial_plan, pcscf, values};
+use super::{Hep, Hop, Records, Registration, dial_plan, ipsec, pcscf, values};
 use crate::net::Mac;
 
 /// DPDK has 128 lcores, and the main thread and others need some.
@@ -19,21 +19,35 @@ const HIGHEST_CORE: usize = 1023;
 const LONGEST_INTERFACE_NAME: usize = 15;
 
 pub fn config(root: &Key, base_dir: &Path, warnings: &mut Vec<Problem>) -> Result<Config> {
-    let [state_dir, ports, workers_, sip_, core_, emergency_, pcscf_, records_, admin_, hep_, ecscf, lrf] =
-        root.table([
-            "state_dir",
-            "port",
-            "workers",
-            "sip",
-            "core",
-            "emergency",
-            "pcscf",
-            "records",
-            "admin",
-            "hep",
-            "ecscf",
-            "lrf",
-        ])?;
+    let [
+        state_dir,
+        ports,
+        workers_,
+        sip_,
+        core_,
+        emergency_,
+        pcscf_,
+        ipsec_,
+        records_,
+        admin_,
+        hep_,
+        ecscf,
+        lrf,
+    ] = root.table([
+        "state_dir",
+        "port",
+        "workers",
+        "sip",
+        "core",
+        "emergency",
+        "pcscf",
+        "ipsec",
+        "records",
+        "admin",
+        "hep",
+        "ecscf",
+        "lrf",
+    ])?;
 
     let absent_roles = [(ecscf, "E-CSCF"), (lrf, "LRF")].into_iter().filter(|(key, _)| key.is_present());
     for (key, role) in absent_roles {
@@ -50,6 +64,7 @@ pub fn config(root: &Key, base_dir: &Path, warnings: &mut Vec<Problem>) -> Resul
     }
     Ok(Config {
         state_dir: base_dir.join(state_dir.or("/var/lib/sosedge", |key| key.text("a directory"))?),
+        ipsec: ipsec::section(&ipsec_, port_list[0].driver)?,
         ports: port_list,
         workers: workers(&workers_)?,
         sip: sip(&sip_)?,

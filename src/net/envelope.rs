@@ -78,6 +78,26 @@ impl Envelope {
         })
     }
 
+    /// The UDP header with its checksum, for a datagram that travels inside another protocol.
+    pub fn inner_header(&self, payload: &[u8]) -> [u8; udp::HEADER_LEN] {
+        self.whole(payload).udp.map_or([0; _], |udp| zerocopy::transmute!(udp))
+    }
+
+    /// Like [`Self::pieces`], for a whole packet of another protocol. The ports play no part.
+    pub fn pieces_of<'a>(
+        &'a self,
+        protocol: u8,
+        packet: &'a [u8],
+        mtu: usize,
+    ) -> impl Iterator<Item = Piece<'a>> {
+        let fits = self.ip_header_len() + packet.len() <= mtu;
+        let step = if fits { mtu } else { (mtu - self.ip_header(0, true).wire_len()) & !7 };
+        packet.chunks(step).zip((0..).step_by(step)).map(move |(data, start)| {
+            let ip = self.ip_header(start as u16, start + data.len() < packet.len());
+            Piece { link: &self.link, ip: ip::Header { protocol, ..ip }, udp: None, data }
+        })
+    }
+
     #[inline(always)]
     fn ip_header(&self, offset: u16, more: bool) -> ip::Header {
         let part = ip::Part { id: self.id, offset, more };

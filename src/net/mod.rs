@@ -1,4 +1,4 @@
-//! Ethernet, VLAN, IP, UDP and fragments. Knows nothing of SIP.
+//! Ethernet, VLAN, IP, UDP, ESP and fragments. Knows nothing of SIP.
 //!
 //! Each protocol has a `parse` that checks lengths once and borrows the payload. [`Envelope`] writes whole
 //! frames.
@@ -7,6 +7,7 @@ mod address;
 pub mod arp;
 pub mod checksum;
 mod envelope;
+pub mod esp;
 pub mod ethernet;
 mod hash;
 pub mod icmp;

@@ -20,6 +20,7 @@ mod policy;
 pub mod proxy;
 mod queue;
 mod ring;
+pub mod security;
 mod shared;
 mod shed;
 mod store;
