@@ -11,7 +11,7 @@ use pcap_file::pcap::{PcapPacket, PcapWriter};
 
 use super::mix::Flood;
 use crate::capture::{self, Place, Transport};
-use crate::net::Endpoint;
+use crate::net::{Endpoint, Piece, ip};
 use crate::port::sender::Framer;
 
 /// The most SIP that a replay holds in memory.
@@ -29,8 +29,11 @@ pub fn write(
     let mut writer = PcapWriter::new(BufWriter::with_capacity(1 << 20, file))?;
     let (mut written, mut frames) = (0, Vec::new());
     while written < count {
-        let (from, message) = flood.next();
-        framer.frames(from, target, message, |piece| frames.push(piece.to_vec()));
+        let keep = |piece: &Piece<'_>| frames.push(piece.to_vec());
+        match flood.next() {
+            (from, ip::UDP, message) => _ = framer.frames(from, target, message, keep),
+            (from, protocol, packet) => framer.packet(from.ip, target.ip, protocol, packet, keep),
+        }
         for frame in frames.drain(..) {
             let at = Duration::from_secs(written) / rate.max(1);
             writer.write_packet(&PcapPacket::new(at, frame.len() as u32, frame)?)?;

@@ -3,8 +3,8 @@
 use super::addresses::Addresses;
 use super::probe::Token;
 use super::template::{Template, Values};
-use super::{Error, Plan};
-use crate::net::Endpoint;
+use super::{Error, Plan, Transport, packets};
+use crate::net::{Endpoint, Ip, esp, ip, tcp};
 
 const INVITE: &str = include_str!("messages/invite.sip");
 pub const REGISTER: &str = include_str!("messages/register.sip");
@@ -39,9 +39,31 @@ pub enum Mix {
     Token,
     /// BYEs and responses with the Route and Via of a real emergency call, and other Call-IDs
     ForgedToken,
+    /// TCP SYNs whose handshakes never end
+    Syn,
+    /// ESP that no key opens; with --transport esp, every other packet has a phone's address and SPI
+    Esp,
+    /// A silent TCP connection from each source, whatever the rate
+    Idle,
+    /// The same with an INVITE that grows by a byte a second
+    Slow,
 }
 
 impl Mix {
+    /// Whether it is made of connections rather than of packets.
+    pub fn is_crowd(self) -> bool {
+        matches!(self, Self::Idle | Self::Slow)
+    }
+
+    /// The IP protocol of its packets.
+    pub fn protocol(self) -> u8 {
+        match self {
+            Self::Syn => tcp::PROTOCOL,
+            Self::Esp => esp::PROTOCOL,
+            _ => ip::UDP,
+        }
+    }
+
     fn texts(self, dial: &str, token: Option<&Token>) -> Vec<String> {
         let ordinary = invite(ORDINARY_CALLEE);
         match self {
@@ -63,6 +85,7 @@ impl Mix {
             Self::Emergency => vec![invite(dial)],
             Self::Token => token.iter().map(|token| token.request.clone()).collect(),
             Self::ForgedToken => token.iter().flat_map(|token| token.forgeries.clone()).collect(),
+            Self::Syn | Self::Esp | Self::Idle | Self::Slow => Vec::new(),
         }
     }
 }
@@ -75,8 +98,21 @@ pub enum Traffic {
 }
 
 impl Traffic {
+    pub fn mixes(&self) -> &[Mix] {
+        if let Self::Mixes(mixes) = self { mixes } else { &[] }
+    }
+
     pub fn has(&self, mix: Mix) -> bool {
-        matches!(self, Self::Mixes(mixes) if mixes.contains(&mix))
+        self.mixes().contains(&mix)
+    }
+
+    pub fn has_crowd(&self) -> bool {
+        self.mixes().iter().any(|mix| mix.is_crowd())
+    }
+
+    /// Whether there is anything for a rate to count.
+    pub fn has_packets(&self) -> bool {
+        !matches!(self, Self::Mixes(mixes) if mixes.iter().all(|mix| mix.is_crowd()))
     }
 
     /// Whether an emergency call has to be set up first.
@@ -98,6 +134,8 @@ impl Traffic {
 
 /// Messages that take turns.
 struct Stream {
+    /// Only UDP has templates.
+    protocol: u8,
     templates: Vec<Template>,
     next: usize,
     /// The one sender, if they do not come from the flood's sources.
@@ -109,6 +147,9 @@ pub struct Flood {
     streams: Vec<Stream>,
     sources: Addresses,
     port: u16,
+    target: Endpoint,
+    /// The addresses and SPIs of real SAs.
+    spis: Vec<(Ip, u32)>,
     /// How many messages in a row come from one source.
     run: u32,
     /// The first message's id.
@@ -119,11 +160,13 @@ pub struct Flood {
 }
 
 impl Flood {
-    pub fn new(plan: &Plan, port: u16, token: Option<&Token>) -> Result<Self, Error> {
-        let template = |text: &String| Template::new(text, port, plan.target);
-        let stream = |templates| Stream { templates, next: 0, sender: None };
+    pub fn new(plan: &Plan, port: u16, token: Option<&Token>, spis: Vec<(Ip, u32)>) -> Result<Self, Error> {
+        let transport = if plan.over_tcp { Transport::Tcp } else { Transport::Udp };
+        let template = |text: &String| Template::new(&transport.adapt(text), port, plan.target);
+        let stream = |templates| Stream { protocol: ip::UDP, templates, next: 0, sender: None };
         let of_mix = |&mix: &Mix| {
             let mut stream = stream(mix.texts(&plan.dial, token).iter().map(template).collect());
+            stream.protocol = mix.protocol();
             match mix {
                 Mix::Garbage => stream.templates.extend([4, 60, 400, 940].map(noise)),
                 Mix::Token => stream.sender = token.map(|token| token.caller),
@@ -132,7 +175,7 @@ impl Flood {
             stream
         };
         let streams = match &plan.traffic {
-            Traffic::Mixes(mixes) => mixes.iter().map(of_mix).collect(),
+            Traffic::Mixes(mixes) => mixes.iter().filter(|mix| !mix.is_crowd()).map(of_mix).collect(),
             Traffic::Template(text) => vec![stream(vec![template(text)])],
             Traffic::Replay(messages) => {
                 vec![stream(messages.iter().cloned().map(Template::literal).collect())]
@@ -142,6 +185,8 @@ impl Flood {
             streams,
             sources: plan.sources,
             port,
+            target: plan.target,
+            spis,
             run: plan.run,
             origin: super::random()?,
             made: 0,
@@ -150,20 +195,32 @@ impl Flood {
         })
     }
 
-    /// The next message, and who sends it.
-    pub fn next(&mut self) -> (Endpoint, &[u8]) {
+    /// Who sends next, with which IP protocol, and what. For UDP that is the message alone.
+    pub fn next(&mut self) -> (Endpoint, u8, &[u8]) {
         let number = (self.made / u64::from(self.run) % u64::from(self.sources.count())) as u32;
         let turn = (self.made % self.streams.len() as u64) as usize;
         let stream = &mut self.streams[turn];
-        let from = stream.sender.unwrap_or(Endpoint { ip: self.sources.nth(number), port: self.port });
-        // A CSeq is below 2^31 (RFC 3261 §8.1.1.5), and these follow those of the token's own call.
-        self.values.set_message(self.origin.wrapping_add(self.made), (self.made % (1 << 30)) as u32 + 10);
-        self.values.set_source(from.ip.into(), number);
-        stream.templates[stream.next].fill(&self.values, &mut self.message);
-        stream.next = if stream.next + 1 == stream.templates.len() { 0 } else { stream.next + 1 };
+        let mut from = stream.sender.unwrap_or(Endpoint { ip: self.sources.nth(number), port: self.port });
+        let id = self.origin.wrapping_add(self.made);
+        match stream.protocol {
+            tcp::PROTOCOL => packets::syn(from.ip, self.target, id, &mut self.message),
+            esp::PROTOCOL => {
+                let real = self.spis.get(stream.next / 2).filter(|_| stream.next.is_multiple_of(2));
+                from.ip = real.map_or(from.ip, |&(ip, _)| ip);
+                packets::esp(real.map(|&(_, spi)| spi), id, &mut self.message);
+                stream.next = (stream.next + 1) % (2 * self.spis.len()).max(1);
+            }
+            _ => {
+                // A CSeq is below 2^31 (RFC 3261 §8.1.1.5), and these follow those of the token's own call.
+                self.values.set_message(id, (self.made % (1 << 30)) as u32 + 10);
+                self.values.set_source(from.ip.into(), number);
+                stream.templates[stream.next].fill(&self.values, &mut self.message);
+                stream.next = if stream.next + 1 == stream.templates.len() { 0 } else { stream.next + 1 };
+            }
+        }
         self.made += 1;
         self.message.truncate(MAX_MESSAGE);
-        (from, &self.message)
+        (from, stream.protocol, &self.message)
     }
 }
 

@@ -2,22 +2,29 @@
 
 mod addresses;
 pub mod capture;
+mod crowd;
 mod mix;
 mod pace;
+mod packets;
 mod probe;
 pub mod report;
 mod run;
 mod template;
 #[cfg(test)]
 mod tests;
+mod transport;
 
 use std::time::Duration;
 
 pub use addresses::Addresses;
 pub use mix::{Flood, MAX_MESSAGE, Mix, Traffic};
 pub use run::{Progress, Tester};
+pub use transport::Transport;
 
 use crate::net::Endpoint;
+
+/// How many phones register with IPsec.
+const PHONES: u32 = 256;
 
 /// What to send, and for how long.
 pub struct Plan {
@@ -26,6 +33,8 @@ pub struct Plan {
     pub sources: Addresses,
     /// How many messages in a row come from one source.
     pub run: u32,
+    /// Each source sends its messages on a connection.
+    pub over_tcp: bool,
     /// Packets a second, for each step.
     pub rates: Vec<u32>,
     /// For how long each step places probes.
@@ -35,6 +44,9 @@ pub struct Plan {
     /// Where it plays the E-CSCF; if nowhere, the core takes emergency calls too.
     pub ecscf: Vec<Endpoint>,
     pub callers: Addresses,
+    /// The calls take turns among these.
+    pub transports: Vec<Transport>,
+    pub tls_port: u16,
     /// The Request-URI of an emergency call.
     pub dial: String,
     /// Probes a second.
@@ -50,6 +62,23 @@ pub struct Plan {
     pub timeout: Duration,
 }
 
+impl Plan {
+    /// How many callers register with IPsec. They leave half of the free addresses to the others.
+    pub fn phones(&self) -> u32 {
+        let free = self.callers.count().saturating_sub(self.register);
+        if self.transports.contains(&Transport::Esp) { (free / 2).clamp(1, PHONES) } else { 0 }
+    }
+
+    /// Whether the flood's sources open connections, and so have to hear their answers.
+    pub fn sources_connect(&self) -> bool {
+        self.over_tcp || self.traffic.has_crowd()
+    }
+
+    pub fn needs_streams(&self) -> bool {
+        self.sources_connect() || self.transports.iter().any(|transport| transport.is_stream())
+    }
+}
+
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("cannot send: {0}")]
@@ -59,6 +88,11 @@ pub enum Error {
          check that it runs, and sends emergency calls to the address in --ecscf"
     )]
     NoToken,
+    #[error(
+        "no phone could register with IPsec; check that the target offers sec-agree with hmac-sha-1-96 and \
+         aes-cbc, and sends REGISTERs to the address in --core"
+    )]
+    NoAgreement,
     #[error("the system gives no random numbers: {0}")]
     Random(getrandom::Error),
     #[error("interrupted")]

@@ -3,12 +3,13 @@
 use std::ops::ControlFlow;
 use std::time::Duration;
 
+use super::crowd::Crowd;
 use super::mix::Flood;
 use super::pace::Pace;
 use super::probe::{Class, Histogram, Probes, Received};
-use super::report::{self, Calls, Report, Step};
+use super::report::{self, Calls, Connections, Report, Step};
 use super::{Error, Plan};
-use crate::net::Endpoint;
+use crate::net::{Endpoint, ip};
 use crate::port::sender::{Losses, Wire};
 use crate::time::{Clock, Time};
 
@@ -20,6 +21,8 @@ const CATCH_UP: Duration = Duration::from_millis(20);
 const WARM_UP: Duration = Duration::from_millis(500);
 /// Waking takes time, so the loop spins for the last part of a wait.
 const SPIN: Duration = Duration::from_micros(200);
+/// Registrations with IPsec a second.
+const PHONE_RATE: u32 = 500;
 const PROGRESS_EVERY: Duration = Duration::from_millis(100);
 
 /// How a run is going.
@@ -37,6 +40,7 @@ pub struct Tester<'a, C> {
     wire: &'a mut dyn Wire,
     clock: C,
     probes: Probes<'a>,
+    crowd: Option<Crowd<'a>>,
     watcher: Watcher<'a>,
     next_progress: Time,
     inbox: Vec<(Endpoint, Endpoint, Vec<u8>)>,
@@ -56,6 +60,7 @@ struct Snapshot {
     losses: Losses,
     core: Received,
     ecscf: Received,
+    connections: Connections,
 }
 
 impl<'a, C: Clock> Tester<'a, C> {
@@ -67,6 +72,7 @@ impl<'a, C: Clock> Tester<'a, C> {
     ) -> Result<Self, Error> {
         Ok(Self {
             probes: Probes::new(plan, wire.ports().callers, super::random()? as u32),
+            crowd: None,
             plan,
             wire,
             clock,
@@ -85,7 +91,15 @@ impl<'a, C: Clock> Tester<'a, C> {
             let (count, rate) = (self.plan.register, self.plan.register_rate);
             report.registrations = Some(self.prepare(Class::Registration, count, rate, "registering")?);
         }
+        if self.plan.phones() > 0 {
+            let calls = self.prepare(Class::Phone, self.plan.phones(), PHONE_RATE, "registering with IPsec")?;
+            report.ipsec_registrations = Some(calls);
+            if calls.succeeded == 0 {
+ return Err(Error::NoAgreement);
+}
+        }
         let mut flood = self.flood()?;
+        self.gather_crowd()?;
         let outcome = self.plan.rates.iter().enumerate().try_for_each(|(index, &rate)| {
             report.steps.push(self.step(&mut flood, index, rate)?);
             Ok(())
@@ -103,7 +117,19 @@ impl<'a, C: Clock> Tester<'a, C> {
             self.prepare(Class::Token, 1, 1, "setting up an emergency call")?;
             self.probes.token.as_ref().ok_or(Error::NoToken)?;
         }
-        Flood::new(self.plan, self.wire.ports().flood, self.probes.token.as_ref())
+        let spis = self.wire.phones().map_or_else(Vec::new, |phones| phones.spis());
+        Flood::new(self.plan, self.wire.ports().flood, self.probes.token.as_ref(), spis)
+    }
+
+    /// Has each source of a mix of connections open its own.
+    fn gather_crowd(&mut self) -> Result<(), Error> {
+        self.crowd = Crowd::new(self.plan, self.clock.now());
+        while let Some(done) = self.crowd.as_ref().map(Crowd::rounds).filter(|rounds| *rounds < 1.0) {
+            let now = self.clock.now();
+            self.serve(now, &mut [], None)?;
+            self.show(now, |_| Progress { doing: "opening connections".into(), done })?;
+        }
+        Ok(())
     }
 
     /// Places calls with no flood, and waits for them.
@@ -153,7 +179,7 @@ impl<'a, C: Clock> Tester<'a, C> {
             {
                 break (first, last);
             }
-            self.burst(flood, &mut pace, now);
+            self.burst(flood, &mut pace, now)?;
             self.serve(now, paces, pace.next())?;
             self.show(now, |tester| {
                 let offered = (tester.packets - before.packets) as f64 / (now - before.at).as_secs_f64();
@@ -173,16 +199,24 @@ impl<'a, C: Clock> Tester<'a, C> {
         Ok(self.summarise(rate, [before, first, last]))
     }
 
-    fn burst(&mut self, flood: &mut Flood, pace: &mut Pace, now: Time) {
+    fn burst(&mut self, flood: &mut Flood, pace: &mut Pace, now: Time) -> Result<(), Error> {
         pace.forfeit(now, CATCH_UP);
         let (due, mut sent) = (pace.due(now).min(BURST), 0);
         while sent < due {
-            let (from, message) = flood.next();
-            sent += self.wire.flood(from, self.plan.target, message);
+            let ((from, protocol, message), target) = (flood.next(), self.plan.target);
+            sent += match (protocol, self.wire.streams().filter(|_| self.plan.over_tcp)) {
+                (ip::UDP, None) => self.wire.flood(from, target, message),
+                (ip::UDP, Some(streams)) => streams.flood(from.ip, target, message).map(|()| 1).map_err(Error::Send)?,
+                _ => {
+                    self.wire.flood_packet(from.ip, target.ip, protocol, message);
+                    1
+                }
+            };
             self.bytes += message.len() as u64;
         }
         pace.take(sent);
         self.packets += sent;
+        Ok(())
     }
 
     /// Places the probes that are due, answers what has come, and rests if nothing is due before long.
@@ -196,9 +230,12 @@ impl<'a, C: Clock> Tester<'a, C> {
             for _ in 0..BURST {
                 let Some(planned) = pace.next().filter(|&planned| planned <= now) else { break };
                 pace.take(1);
-                self.probes.place(*class, planned, now, self.wire);
+                self.probes.place(*class, planned, now, self.wire).map_err(Error::Send)?;
                 self.lag.record(self.clock.now() - planned);
             }
+        }
+        if let (Some(crowd), Some(streams)) = (&mut self.crowd, self.wire.streams()) {
+            crowd.visit(now, BURST, streams).map_err(Error::Send)?;
         }
         self.wire.flush().map_err(Error::Send)?;
 
@@ -220,7 +257,7 @@ impl<'a, C: Clock> Tester<'a, C> {
 
         let turns = paces.iter().map(|(_, pace)| pace.next());
         let next =
-            turns.chain([flood_due, probes.next_timer()]).flatten().fold(self.next_progress, Time::min);
+            turns.chain([flood_due, probes.next_timer(), self.crowd.as_ref().and_then(Crowd::next)]).flatten().fold(self.next_progress, Time::min);
         if !backlog && next - received > 2 * SPIN {
             self.wire.wait(next - received - SPIN);
         }
@@ -236,7 +273,8 @@ impl<'a, C: Clock> Tester<'a, C> {
         (self.watcher)(progress).continue_value().ok_or(Error::Interrupted)
     }
 
-    fn snapshot(&self) -> Snapshot {
+    fn snapshot(&mut self) -> Snapshot {
+        let (opened, open) = self.wire.streams().map(|streams| streams.crowd()).unwrap_or_default();
         let losses = self.wire.losses();
         Snapshot {
             at: self.clock.now(),
@@ -245,11 +283,12 @@ impl<'a, C: Clock> Tester<'a, C> {
             losses,
             core: self.probes.at_core,
             ecscf: self.probes.at_ecscf,
+            connections: Connections { open, opened },
         }
     }
 
     /// Rates are taken from `first` to `last`, and totals from `before` until now.
-    fn summarise(&self, rate: u32, [before, first, last]: [Snapshot; 3]) -> Step {
+    fn summarise(&mut self, rate: u32, [before, first, last]: [Snapshot; 3]) -> Step {
         let after = self.snapshot();
         let seconds = (last.at - first.at).as_secs_f64().max(1e-9);
         let per_second = |first: u64, last: u64| last.saturating_sub(first) as f64 / seconds;
@@ -271,6 +310,8 @@ impl<'a, C: Clock> Tester<'a, C> {
             unread: after.losses.unread.saturating_sub(before.losses.unread),
             core: (!self.plan.core.is_empty()).then(|| hop(|snapshot| snapshot.core)),
             ecscf: (!self.plan.ecscf.is_empty()).then(|| hop(|snapshot| snapshot.ecscf)),
+            connections: self.plan.sources_connect().then_some(last.connections),
+            transports: self.plan.transports.iter().map(|&over| (over, self.probes.report(over))).collect(),
             emergency_invites: self.probes.tally(Class::EmergencyInvite).report(),
             emergency_calls: self.probes.tally(Class::EmergencyCall).report(),
             ordinary_calls: self.probes.tally(Class::OrdinaryCall).report(),

@@ -8,8 +8,8 @@ use std::ops::ControlFlow;
 use std::time::Duration;
 
 use super::report::{Calls, Report, Step};
-use super::{Addresses, Mix, Plan, Tester, Traffic};
-use crate::net::Endpoint;
+use super::{Addresses, Mix, Plan, Tester, Traffic, Transport};
+use crate::net::{Endpoint, Ip};
 use crate::port::sender::{Losses, Ports, Wire};
 use crate::time::{Clock, Time};
 
@@ -29,6 +29,9 @@ fn plan() -> Plan {
         traffic: Traffic::Mixes(vec![Mix::Invite]),
         sources: addresses("198.19.0.0/24"),
         run: 1,
+        over_tcp: false,
+        transports: vec![Transport::Udp],
+        tls_port: 5061,
         rates: vec![1000],
         duration: Duration::from_secs(1),
         core: vec![at(CORE)],
@@ -74,6 +77,8 @@ impl Wire for Target<'_> {
         (0..self.copies).for_each(|_| self.send(from, to, payload));
         1
     }
+
+    fn flood_packet(&mut self, _: Ip, _: Ip, _: u8, _: &[u8]) {}
 
     fn send(&mut self, from: Endpoint, _: Endpoint, payload: &[u8]) {
         let text = str::from_utf8(payload).unwrap();

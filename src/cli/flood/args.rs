@@ -7,7 +7,7 @@ use std::time::Duration;
 use clap::{ArgGroup, value_parser};
 use ipnet::IpNet;
 
-use crate::flood::Mix;
+use crate::flood::{Mix, Transport};
 use crate::net::{Endpoint, Mac};
 use crate::sip::DEFAULT_PORT;
 
@@ -18,7 +18,7 @@ const EXAMPLE: &str = "Example, for an edge that sends ordinary calls to 127.0.0
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLE)]
 #[command(group = ArgGroup::new("traffic").args(["mix", "template", "replay"]))]
-#[command(group = ArgGroup::new("sender").args(["gso", "interface", "dpdk", "write"]))]
+#[command(group = ArgGroup::new("sender").args(["gso", "tcp", "interface", "dpdk", "write"]))]
 pub struct Args {
     /// The edge to test: HOST or HOST:PORT
     #[arg(value_parser = endpoint, required_unless_present = "plot")]
@@ -46,7 +46,7 @@ pub struct Args {
     /// Send the SIP messages of a pcap or pcapng file, again and again
     #[arg(long, help_heading = "Flood", value_name = "FILE")]
     pub replay: Option<PathBuf>,
-    /// The number of source addresses [default: 10k, or 256 for the emergency mix]
+    /// The number of source addresses [default: 10k, or 256 for the emergency and syn mixes, or 8 with --tcp]
     #[arg(long, help_heading = "Flood", value_name = "N", value_parser = count)]
     pub sources: Option<u32>,
     /// Where they lie [default: 127.64.0.0/10 for a target on loopback, else 198.19.0.0/17 or fd00:5061::/32]
@@ -59,6 +59,13 @@ pub struct Args {
     /// Play the E-CSCF at this address; may be repeated [default: the core takes emergency calls too]
     #[arg(long, help_heading = "Probes", value_name = "HOST:PORT", value_parser = endpoint)]
     pub ecscf: Vec<Endpoint>,
+    /// What the calls go over; several take turns
+    #[arg(long, help_heading = "Probes", value_delimiter = ',', default_value = "udp", conflicts_with = "write")]
+    pub transport: Vec<Transport>,
+    /// The target's port for TLS. Its certificate is not checked
+    #[arg(long, help_heading = "Probes", value_name = "PORT", value_parser = value_parser!(u16).range(1..))]
+    #[arg(default_value_t = 5061)]
+    pub tls_port: u16,
     /// Emergency INVITEs a second [default: 100, or 0 if the target needs --i-run-this-target]
     #[arg(long, help_heading = "Probes", value_name = "RATE", value_parser = probe_rate)]
     pub emergency_invites: Option<u32>,
@@ -91,6 +98,9 @@ pub struct Args {
     /// Hand the kernel N datagrams of one source at a time (UDP GSO)
     #[arg(long, help_heading = "Sending", value_name = "N", value_parser = value_parser!(u32).range(1..=32))]
     pub gso: Option<u32>,
+    /// Send the flood's messages over TCP, on a connection for each source
+    #[arg(long, help_heading = "Sending")]
+    pub tcp: bool,
     /// Send the flood as raw frames on this interface
     #[arg(long, help_heading = "Sending", value_name = "NAME")]
     pub interface: Option<String>,

@@ -4,6 +4,7 @@ mod args;
 mod plan;
 mod watch;
 
+use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::fs::File;
 use std::io::{self, Read, Write};
@@ -15,7 +16,7 @@ pub use self::watch::Watch;
 use super::Failure;
 use crate::flood::report::{self, Report};
 use crate::flood::{Flood, Mix, Plan, Tester, capture};
-use crate::net::{Endpoint, Mac};
+use crate::net::{Endpoint, Mac, ip};
 use crate::port::sender::{Framer, Kernel, Ports, Raw, Wire, neighbor_mac};
 use crate::time::Monotonic;
 
@@ -92,10 +93,11 @@ fn open(args: &Args, plan: &Plan) -> Result<(Box<dyn Wire>, String), Failure> {
         Some(interface) => {
             (Some(open_raw(interface, plan.target, args.target_mac)?), format!("raw frames on {interface}"))
         }
+        None if plan.over_tcp => (None, "kernel TCP".into()),
         None if plan.run > 1 => (None, format!("kernel UDP in trains of {}", plan.run)),
         None => (None, "kernel UDP".into()),
     };
-    let kernel = Kernel::open(plan.target, &played, raw, plan.run as usize).map_err(failed)?;
+    let kernel = open_kernel(plan, &played, raw).map_err(failed)?;
     if args.write.is_none() && !kernel.may_send_from(plan.sources.nth(0)) {
         return Err(failed(format!(
             "sending from {} needs root or CAP_NET_RAW, or a --source-net of this host's own addresses",
@@ -106,6 +108,19 @@ fn open(args: &Args, plan: &Plan) -> Result<(Box<dyn Wire>, String), Failure> {
         eprintln!("note: the way to the target takes these INVITEs whole; fragments need an MTU of 1500.");
     }
     Ok((Box::new(kernel), name))
+}
+
+fn open_kernel(plan: &Plan, played: &[Endpoint], raw: Option<Raw>) -> io::Result<Kernel> {
+    let mut kernel = Kernel::open(plan.target, played, raw, plan.run as usize)?;
+    let protocols: BTreeSet<_> = plan.traffic.mixes().iter().map(|mix| mix.protocol()).collect();
+    protocols.into_iter().filter(|&it| it != ip::UDP).try_for_each(|protocol| kernel.add_protocol(protocol))?;
+    if plan.needs_streams() {
+        kernel.add_streams()?;
+    }
+    if plan.phones() > 0 {
+        kernel.add_phones()?;
+    }
+    Ok(kernel)
 }
 
 fn open_raw(interface: &str, target: Endpoint, mac: Option<Mac>) -> Result<Raw, Failure> {
@@ -142,7 +157,7 @@ fn write(args: &Args, plan: &Plan, path: &Path) -> Result<(), Failure> {
         Tester::new(plan, &mut *wire, Monotonic::start(), &mut |progress| watch.show(progress))
             .and_then(|mut tester| tester.flood())
     } else {
-        Flood::new(plan, Ports::FIXED.flood, None)
+        Flood::new(plan, Ports::FIXED.flood, None, Vec::new())
     }
     .map_err(failed)?;
     let framer = Framer::new(

@@ -36,12 +36,15 @@ pub fn plan(args: &Args, target: Endpoint) -> Result<Plan, String> {
         target,
         sources: sources(args, ip)?,
         callers: callers(args, target, sends)?,
+        rates: if traffic.has_packets() { args.rate.expand(args.steps) } else { vec![0] },
         traffic,
         run: args.gso.unwrap_or(1),
-        rates: args.rate.expand(args.steps),
+        over_tcp: args.tcp,
         duration: args.duration,
         core: args.core.clone(),
         ecscf: args.ecscf.clone(),
+        transports: args.transport.clone(),
+        tls_port: args.tls_port,
         dial: args.dial.clone(),
         emergency_invites: args.emergency_invites.unwrap_or(if in_lab { 100 } else { 0 }),
         emergency_calls: args.emergency_calls.unwrap_or(if in_lab { 10 } else { 0 }),
@@ -57,7 +60,8 @@ pub fn plan(args: &Args, target: Endpoint) -> Result<Plan, String> {
             "the thresholds judge emergency probes, and there are none; add --emergency-invites".into()
         );
     }
-    if plan.register > plan.callers.count() {
+    check_connections(args, &plan)?;
+    if plan.register + plan.phones() > plan.callers.count() {
         let (network, count) = (plan.callers.network(), plan.callers.count());
         return Err(format!("{network} has room for {count} callers to register; give a wider --caller-net"));
     }
@@ -69,6 +73,28 @@ pub fn plan(args: &Args, target: Endpoint) -> Result<Plan, String> {
         return Err("over 500,000 probes could be under way; lower their rates, --hold or --timeout".into());
     }
     Ok(plan)
+}
+
+/// Connections and SAs need the kernel, and a way back to their addresses.
+fn check_connections(args: &Args, plan: &Plan) -> Result<(), String> {
+    if (plan.needs_streams() || plan.phones() > 0) && (args.dpdk.is_some() || args.write.is_some()) {
+        return Err("TCP, TLS and calls inside ESP need kernel sockets; leave out --dpdk and --write".into());
+    }
+    if plan.phones() > 0 && plan.core.is_empty() {
+        return Err("phones with IPsec get their keys from the core that the tester plays; add --core".into());
+    }
+    if plan.sources_connect() && !are_local(plan.sources) {
+        return Err(format!("the flood's connections need their answers; {}", how_to_route(plan.sources)));
+    }
+    Ok(())
+}
+
+fn are_local(addresses: Addresses) -> bool {
+    [0, addresses.count() - 1].into_iter().all(|number| is_local(addresses.nth(number)))
+}
+
+fn how_to_route(addresses: Addresses) -> String {
+    format!("run `ip route add local {} dev lo`, and have the target route it here", addresses.network())
 }
 
 fn network(text: &str) -> IpNet {
@@ -110,7 +136,8 @@ fn template(path: &Path) -> Result<String, Box<dyn std::error::Error>> {
 
 fn sources(args: &Args, target: IpAddr) -> Result<Addresses, String> {
     let usual = match args.mix[..] {
-        [Mix::Emergency] => 256,
+        _ if args.tcp => 8,
+        [Mix::Emergency | Mix::Syn] => 256,
         [Mix::Token] => 1,
         _ => 10_000,
     };
@@ -136,11 +163,10 @@ fn callers(args: &Args, target: Endpoint, sends: bool) -> Result<Addresses, Stri
     };
     let callers = Addresses::new(args.caller_net.unwrap_or(network(default)));
     let on_kernel = sends && args.dpdk.is_none();
-    if !on_kernel || [0, callers.count() - 1].into_iter().all(|number| is_local(callers.nth(number))) {
+    if !on_kernel || are_local(callers) {
         return Ok(callers);
     }
-    let remedy =
-        format!("run `ip route add local {} dev lo`, and have the target route it here", callers.network());
+    let remedy = how_to_route(callers);
     if args.caller_net.is_some() {
         return Err(format!("answers to --caller-net would not reach this host; {remedy}"));
     }

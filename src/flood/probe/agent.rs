@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::message::{Message, Start};
+use crate::flood::Transport;
 use crate::net::Endpoint;
 use crate::port::sender::Wire;
 use crate::time::Time;
@@ -27,11 +28,11 @@ pub struct Dialog {
 
 impl Dialog {
     /// A request's line, and the headers that every request has.
-    pub fn head(&self, method: &str, cseq: &str, sent_by: &str, branch: &str) -> String {
+    pub fn head(&self, method: &str, cseq: &str, via: &str, branch: &str) -> String {
         let Self { call_id, local_party, remote_party, remote_target, routes } = self;
         let routes: String = routes.iter().map(|route| format!("Route: {route}\r\n")).collect();
         format!(
-            "{method} {remote_target} SIP/2.0\r\nVia: SIP/2.0/UDP {sent_by};branch=z9hG4bK{branch};rport\r\n\
+            "{method} {remote_target} SIP/2.0\r\nVia: {via};branch=z9hG4bK{branch};rport\r\n\
              Max-Forwards: 70\r\n{routes}From: {local_party}\r\nTo: {remote_party}\r\n\
              Call-ID: {call_id}\r\nCSeq: {cseq} {method}\r\n"
         )
@@ -84,13 +85,14 @@ struct Repeat {
     until: Awaited,
     to: Endpoint,
     text: String,
-    /// None once a provisional response has stopped Timer A.
+    /// None on a stream, and once a provisional response has stopped Timer A.
     at: Option<Time>,
     interval: Duration,
 }
 
 #[derive(Default)]
 pub struct Agent {
+    pub transport: Transport,
     pub local: Endpoint,
     pub next_hop: Endpoint,
     pub dialog: Dialog,
@@ -105,8 +107,8 @@ pub struct Agent {
 }
 
 impl Agent {
-    pub fn new(name: String, local: Endpoint, next_hop: Endpoint) -> Self {
-        Self { name, local, next_hop, ..Self::default() }
+    pub fn new(name: String, transport: Transport, local: Endpoint, next_hop: Endpoint) -> Self {
+        Self { name, transport, local, next_hop, ..Self::default() }
     }
 
     /// Sends the first request, which is given whole. Its CSeq is 1, and its branch the agent's name.
@@ -210,7 +212,9 @@ impl Agent {
 
     fn repeat(&mut self, until: Awaited, to: Endpoint, text: String, io: &mut Io<'_>) {
         io.wire.send(self.local, to, text.as_bytes());
-        self.repeats.push(Repeat { until, to, text, at: Some(io.now + T1), interval: T1 });
+        // Responses to an INVITE are repeated on any transport, since a later hop may be UDP (§13.3.1.4).
+        let is_reliable = self.transport.is_stream() && matches!(until, Awaited::Response(_));
+        self.repeats.push(Repeat { until, to, text, at: (!is_reliable).then_some(io.now + T1), interval: T1 });
     }
 
     fn settle(&mut self, awaited: &Awaited) -> bool {
@@ -222,7 +226,7 @@ impl Agent {
     }
 
     fn head(&self, dialog: &Dialog, method: &str, cseq: u32, branch: &str) -> String {
-        dialog.head(method, &cseq.to_string(), &self.local.to_string(), branch)
+        dialog.head(method, &cseq.to_string(), &format!("{} {}", self.transport.protocol(), self.local), branch)
     }
 
     /// Ends a message; one that is part of an offer and answer gets a Contact and a session description.
@@ -236,8 +240,9 @@ impl Agent {
              m=audio 49152 RTP/AVP 104\r\na=rtpmap:104 AMR-WB/16000/1\r\n"
         );
         format!(
-            "{head}Contact: <sip:probe@{}>\r\nContent-Type: application/sdp\r\nContent-Length: {}\r\n\r\n{sdp}",
+            "{head}Contact: <sip:probe@{}{}>\r\nContent-Type: application/sdp\r\nContent-Length: {}\r\n\r\n{sdp}",
             self.local,
+            self.transport.parameter(),
             sdp.len()
         )
     }

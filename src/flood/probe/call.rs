@@ -2,10 +2,12 @@
 
 use std::time::Duration;
 
-use super::Token;
 use super::agent::{Agent, Dialog, Incoming, Io};
 use super::message::{Message, Start};
+use super::security;
+use crate::flood::Transport;
 use crate::net::Endpoint;
+use crate::sip::Parser;
 use crate::time::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,6 +20,8 @@ pub enum End {
 pub enum Script {
     /// REGISTER, 200.
     Register,
+    /// REGISTER, 401, and inside ESP another REGISTER and its 200.
+    Agree,
     /// INVITE, 200, ACK, and BYE from the end named.
     Plain(End),
     /// INVITE, 183, PRACK, UPDATE, 200, ACK, re-INVITE, and BYE from the end named.
@@ -55,6 +59,8 @@ pub struct Call {
     caller: Agent,
     /// How the first request was addressed.
     first: Dialog,
+    /// The first request, if the script needs it again.
+    register: String,
     /// With the INVITE that reached it.
     callee: Option<(Agent, Incoming)>,
     pracked: bool,
@@ -62,7 +68,7 @@ pub struct Call {
     /// The script has nothing more to send.
     over: bool,
     /// The Via headers of the callee's request, as the caller got them.
-    vias: String,
+    pub vias: String,
     outcome: Outcome,
 }
 
@@ -80,6 +86,7 @@ impl Call {
             hold,
             first: caller.dialog.clone(),
             caller,
+            register: if script == Script::Agree { request.text.into() } else { String::new() },
             callee: None,
             pracked: false,
             hang_up: None,
@@ -87,6 +94,10 @@ impl Call {
             vias: String::new(),
             outcome: Outcome::default(),
         }
+    }
+
+    pub fn caller(&self) -> &Agent {
+        &self.caller
     }
 
     pub fn outcome(&self) -> Outcome {
@@ -125,7 +136,12 @@ impl Call {
                 self.vias = message.lines("Via");
             }
             Start::Response(100) => {}
-            Start::Response(status) if message.cseq == 1 && message.method != "CANCEL" => {
+            Start::Response(401) if message.cseq == 1 && self.script == Script::Agree => {
+                let mut parser = Parser::new();
+                let first = Message::parse(&mut parser, self.register.as_bytes());
+                self.outcome.refused = first.and_then(|first| security::answer(&mut self.caller, &first, message, io)).is_none();
+            }
+            Start::Response(status) if message.method == "REGISTER" || message.cseq == 1 && message.method != "CANCEL" => {
                 self.first_response(message, status, io);
             }
             Start::Response(status) => self.later_response(message, status, io),
@@ -156,7 +172,9 @@ impl Call {
                 }
                 return;
             }
-            (..300, Script::Register) | (487, Script::Cancelled) => self.over = true,
+            // A core that does not challenge leaves the phone without keys.
+            (..300, Script::Agree) if response.cseq == 1 => return self.outcome.refused = true,
+            (..300, Script::Register | Script::Agree) | (487, Script::Cancelled) => self.over = true,
             (..300, Script::Held) => self.over = self.callee.is_none(),
             (..300, Script::Whole(_)) => self.caller.request("INVITE", "", io),
             (..300, Script::Plain(End::Callee)) => {}
@@ -227,12 +245,14 @@ impl Call {
         let direct =
             dialog.routes.is_empty() && dialog.remote_target.contains(&self.caller.local.to_string());
         let next_hop = if direct { self.caller.local } else { from };
-        let mut callee = Agent::new(format!("{}b", self.first.call_id), local, next_hop);
+        let on_tcp = request.header("Via").starts_with(Transport::Tcp.protocol()) && !direct;
+        let transport = if on_tcp { Transport::Tcp } else { Transport::Udp };
+        let mut callee = Agent::new(format!("{}b", self.first.call_id), transport, local, next_hop);
         callee.dialog = dialog;
         let invite = Incoming::new(request, from);
         match self.script {
             Script::Whole(_) | Script::Cancelled => callee.respond(&invite, 183, "Session Progress", io),
-            Script::Register | Script::Plain(_) | Script::Held => callee.respond(&invite, 200, "OK", io),
+            Script::Register | Script::Agree | Script::Plain(_) | Script::Held => callee.respond(&invite, 200, "OK", io),
         }
         self.callee = Some((callee, invite));
     }
@@ -248,30 +268,5 @@ impl Call {
 
     fn milestone(&self, at: Time) -> Milestone {
         Milestone { at, first_try: self.outcome().retransmissions == 0 }
-    }
-
-    /// What the caller of a held call can make of it.
-    pub fn token(&self) -> Token {
-        let dialog = &self.caller.dialog;
-        let request = |dialog: &Dialog, method| {
-            dialog.head(method, "[sequence]", "[source_host]:[source_port]", "[id]") + "Content-Length: 0\r\n"
-        };
-        let Dialog { local_party, remote_party, .. } = dialog;
-        let response = format!(
-            "SIP/2.0 200 OK\r\n{}From: {remote_party}\r\nTo: {local_party}\r\nCall-ID: [id]\r\n\
-             CSeq: 1 OPTIONS\r\nContent-Length: 0\r\n",
-            self.vias
-        );
-        let forgeries = [Some(request(dialog, "BYE")), (!self.vias.is_empty()).then_some(response)];
-        Token {
-            caller: self.caller.local,
-            request: request(dialog, "INFO").replace("[source_port]", &self.caller.local.port.to_string()),
-            forgeries: forgeries.iter().flatten().map(|text| text.replace(&dialog.call_id, "[id]")).collect(),
-            bye: request(dialog, "BYE")
-                .replace("[sequence]", &i32::MAX.to_string())
-                .replace("[source_host]:[source_port]", &self.caller.local.to_string())
-                .replace("[id]", &format!("{}bye", dialog.call_id))
-                + "\r\n",
-        }
     }
 }

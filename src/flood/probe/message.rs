@@ -59,8 +59,13 @@ impl<'a> Message<'a> {
         self.all(name).map(|value| format!("{name}: {}\r\n", text(value))).collect()
     }
 
+    /// The values in every header called `name`.
+    pub fn list(&self, name: &str) -> impl Iterator<Item = &'a [u8]> {
+        self.all(name).flat_map(sip::list)
+    }
+
     pub fn record_routes(&self) -> Vec<String> {
-        self.all("Record-Route").flat_map(sip::list).map(|route| text(route).into()).collect()
+        self.list("Record-Route").map(|route| text(route).into()).collect()
     }
 
     pub fn contact(&self) -> Option<&'a str> {

@@ -3,21 +3,23 @@
 mod agent;
 mod call;
 mod message;
+mod place;
+mod security;
 mod tally;
+mod token;
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
-use std::time::Duration;
 
 use memchr::memmem::Finder;
 
-use self::agent::{Agent, Io};
-use self::call::{Call, End, Script};
+use self::agent::Io;
+use self::call::Call;
 use self::message::{Message, Start};
 pub use self::tally::{Histogram, Tally};
-use super::Plan;
-use super::mix::{self, ORDINARY_CALLEE};
-use super::template::{Template, Values};
+pub use self::token::Token;
+use super::report::Classes;
+use super::{Plan, Transport};
 use crate::net::Endpoint;
 use crate::port::sender::Wire;
 use crate::sip::Parser;
@@ -25,25 +27,16 @@ use crate::time::Time;
 
 const REMEMBERED: usize = 1 << 20;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Class {
     EmergencyInvite,
     EmergencyCall,
     OrdinaryCall,
     Registration,
+    /// A registration with IPsec.
+    Phone,
     /// The emergency call whose token a flood uses.
     Token,
-}
-
-/// What a caller learns from an emergency call of its own, as templates.
-pub struct Token {
-    pub caller: Endpoint,
-    /// A request within the call.
-    pub request: String,
-    /// Messages with the call's Route or Via, and another Call-ID.
-    pub forgeries: Vec<String>,
-    /// Ends the call; not a template.
-    pub bye: String,
 }
 
 /// What has reached the core or the E-CSCF.
@@ -70,15 +63,14 @@ pub struct Probes<'a> {
     /// back-to-back user agent changes the one but keeps the other.
     mark: u32,
     finder: Finder<'static>,
-    emergency_invite: Template,
-    ordinary_invite: Template,
-    register: Template,
     live: HashMap<u32, Probe>,
     timers: BinaryHeap<Reverse<(Time, u32)>>,
     placed: u32,
     /// The checksums of recent requests.
     seen: Vec<u32>,
-    tallies: [Tally; 5],
+    /// By class: of all transports, and of each.
+    tallies: [Tally; 6],
+    by_transport: HashMap<(Class, Transport), Tally>,
     pub token: Option<Token>,
     pub at_core: Received,
     pub at_ecscf: Received,
@@ -86,20 +78,17 @@ pub struct Probes<'a> {
 
 impl<'a> Probes<'a> {
     pub fn new(plan: &'a Plan, port: u16, mark: u32) -> Self {
-        let template = |text: &str| Template::new(text, port, plan.target);
         Self {
             plan,
             port,
             mark,
             finder: Finder::new(&format!("{mark:08x}")).into_owned(),
-            emergency_invite: template(&mix::invite(&plan.dial)),
-            ordinary_invite: template(&mix::invite(ORDINARY_CALLEE)),
-            register: template(mix::REGISTER),
             live: HashMap::new(),
             timers: BinaryHeap::new(),
             placed: 0,
             seen: vec![u32::MAX; REMEMBERED],
             tallies: Default::default(),
+            by_transport: HashMap::new(),
             token: None,
             at_core: Received::default(),
             at_ecscf: Received::default(),
@@ -110,7 +99,21 @@ impl<'a> Probes<'a> {
         &self.tallies[class as usize]
     }
 
+    fn tallies_of(&mut self, class: Class, transport: Transport) -> impl Iterator<Item = &mut Tally> {
+        [&mut self.tallies[class as usize], self.by_transport.entry((class, transport)).or_default()].into_iter()
+    }
+
+    pub fn report(&self, transport: Transport) -> Classes {
+        let of = |class| self.by_transport.get(&(class, transport)).map(Tally::report).unwrap_or_default();
+        Classes {
+            emergency_invites: of(Class::EmergencyInvite),
+            emergency_calls: of(Class::EmergencyCall),
+            ordinary_calls: of(Class::OrdinaryCall),
+        }
+    }
+
     pub fn clear_tallies(&mut self) {
+        self.by_transport.clear();
         self.tallies = Default::default();
     }
 
@@ -118,60 +121,9 @@ impl<'a> Probes<'a> {
         self.live.is_empty()
     }
 
-    /// Places a call that was due at `planned`.
-    pub fn place(&mut self, class: Class, planned: Time, now: Time, wire: &mut dyn Wire) {
-        let plan = self.plan;
-        let turn = self.tally(class).sent as u32;
-        // Ordinary callers count up from the first address, where the registered ones are, and emergency
-        // callers down from the last.
-        let last = plan.callers.count() - 1;
-        let from_the_end = last - self.placed % (last + 1).saturating_sub(plan.register).max(1);
-        let (template, number) = match class {
-            Class::Registration => (&self.register, turn),
-            Class::OrdinaryCall if plan.register > 0 => (&self.ordinary_invite, turn % plan.register),
-            Class::OrdinaryCall => (&self.ordinary_invite, turn % (last + 1)),
-            Class::EmergencyInvite | Class::EmergencyCall | Class::Token => {
-                (&self.emergency_invite, from_the_end)
-            }
-        };
-        let local = Endpoint { ip: plan.callers.nth(number), port: self.port };
-        let id = u64::from(self.mark) << 32 | u64::from(self.placed);
-        let (mut values, mut request) = (Values::default(), Vec::new());
-        values.set_message(id, 1);
-        // The flood's subscribers have the numbers below these.
-        values.set_source(local.ip.into(), 50_000_000 + number);
-        template.fill(&values, &mut request);
-        let mut parser = Parser::new();
-        let request =
-            Message::parse(&mut parser, &request).expect("the probes' own requests are well formed");
-
-        let hold = if class == Class::EmergencyInvite { Duration::ZERO } else { plan.hold };
-        let caller = Agent::new(format!("{id:016x}"), local, plan.target);
-        let call = Call::place(self.script(class, turn), hold, caller, &request, &mut Io { wire, now });
-        let deadline = now + plan.timeout + hold;
-        self.live.insert(self.placed, Probe { class, call, planned, deadline, wakes: Time::default() });
-        self.tallies[class as usize].sent += 1;
-        self.review(self.placed, now);
-        self.placed = self.placed.wrapping_add(1);
-    }
-
-    fn script(&self, class: Class, turn: u32) -> Script {
-        // Only a callee that is played here can be told to hang up, or to let it ring.
-        let turn = if self.callees(class).is_empty() { 0 } else { turn as usize };
-        match class {
-            Class::EmergencyInvite => Script::Plain(End::Caller),
-            Class::EmergencyCall => {
-                [Script::Whole(End::Caller), Script::Whole(End::Callee), Script::Cancelled][turn % 3]
-            }
-            Class::OrdinaryCall => Script::Plain([End::Caller, End::Callee][turn % 2]),
-            Class::Registration => Script::Register,
-            Class::Token => Script::Held,
-        }
-    }
-
     /// Where a call of this class has to arrive.
     fn callees(&self, class: Class) -> &'a [Endpoint] {
-        let ordinary = matches!(class, Class::OrdinaryCall | Class::Registration);
+        let ordinary = matches!(class, Class::OrdinaryCall | Class::Registration | Class::Phone);
         if ordinary || self.plan.ecscf.is_empty() { &self.plan.core } else { &self.plan.ecscf }
     }
 
@@ -214,9 +166,12 @@ impl<'a> Probes<'a> {
         let for_callee = self.received_at(to).is_some();
         let is_request = |method| message.start == Start::Request && message.method == method;
         if for_callee && (is_request("REGISTER") || is_request("OPTIONS")) {
-            let binding = ["Path", "Contact", "Expires"].map(|name| message.lines(name)).concat();
-            let ok = format!("SIP/2.0 200 OK\r\n{}{binding}Content-Length: 0\r\n\r\n", message.echo());
-            return wire.send(to, from, ok.as_bytes());
+            let (status, headers) = match security::challenge(&message) {
+                Some(challenge) => ("401 Unauthorized", challenge),
+                None => ("200 OK", ["Path", "Contact", "Expires"].map(|name| message.lines(name)).concat()),
+            };
+            let response = format!("SIP/2.0 {status}\r\n{}{headers}Content-Length: 0\r\n\r\n", message.echo());
+            return wire.send(to, from, response.as_bytes());
         }
         let Some((id, class)) = self.probe_of(payload) else { return };
         let expected_here = self.callees(class).contains(&to);
@@ -230,7 +185,7 @@ impl<'a> Probes<'a> {
                 received.new_requests += 1;
             }
         }
-        self.review(id, now);
+        self.review(id, now, wire);
     }
 
     fn probe_of(&self, payload: &[u8]) -> Option<(u32, Class)> {
@@ -249,20 +204,25 @@ impl<'a> Probes<'a> {
             self.timers.pop();
             if let Some(probe) = self.live.get_mut(&id).filter(|probe| probe.wakes == at) {
                 probe.call.on_timer(&mut Io { wire, now });
-                self.review(id, now);
+                self.review(id, now, wire);
             }
         }
     }
 
     /// Closes a probe that has finished or run out of time, and sets the timer of any other.
-    fn review(&mut self, id: u32, now: Time) {
+    fn review(&mut self, id: u32, now: Time, wire: &mut dyn Wire) {
         let Some(probe) = self.live.get_mut(&id) else { return };
         if probe.call.is_finished() || probe.deadline <= now {
             let outcome = probe.call.outcome();
             if probe.class == Class::Token && outcome.ended.is_some() {
-                self.token = Some(probe.call.token());
+                self.token = Some(Token::of(&probe.call));
             }
-            self.tallies[probe.class as usize].add(probe.class, probe.planned, &outcome);
+            let caller = probe.call.caller();
+            let (class, planned, transport) = (probe.class, probe.planned, caller.transport);
+            if let Some(streams) = wire.streams().filter(|_| transport.is_stream()) {
+                streams.close((caller.local, caller.next_hop));
+            }
+            self.tallies_of(class, transport).for_each(|tally| tally.add(class, planned, &outcome));
             self.live.remove(&id);
             return;
         }

@@ -48,7 +48,7 @@ impl Tally {
     pub(super) fn add(&mut self, class: Class, planned: Time, outcome: &Outcome) {
         let success = match class {
             Class::EmergencyInvite => outcome.arrived,
-            Class::OrdinaryCall | Class::Registration => outcome.set_up,
+            Class::OrdinaryCall | Class::Registration | Class::Phone => outcome.set_up,
             Class::EmergencyCall | Class::Token => outcome.ended,
         };
         self.closed += 1;
@@ -56,6 +56,7 @@ impl Tally {
         calls.first_try += u64::from(success.is_some_and(|success| success.first_try));
         calls.succeeded += u64::from(success.is_some());
         calls.set_up += u64::from(outcome.set_up.is_some());
+        calls.set_up_in_1s += u64::from(outcome.set_up.is_some_and(|it| it.at - planned <= Duration::from_secs(1)));
         calls.ended += u64::from(outcome.ended.is_some());
         calls.refused += u64::from(outcome.refused);
         calls.retransmissions += u64::from(outcome.retransmissions);

@@ -4,10 +4,12 @@ mod html;
 mod plot;
 mod table;
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 pub use self::plot::success_plot;
-use super::Plan;
+use super::{Plan, Transport};
 
 /// Rises when a field goes away or changes its meaning.
 const VERSION: u32 = 1;
@@ -22,6 +24,7 @@ pub struct Report {
     pub mix: String,
     pub sources: u32,
     pub registrations: Option<Calls>,
+    pub ipsec_registrations: Option<Calls>,
     pub steps: Vec<Step>,
 }
 
@@ -42,6 +45,25 @@ pub struct Step {
     pub emergency_invites: Calls,
     pub emergency_calls: Calls,
     pub ordinary_calls: Calls,
+    #[serde(default)]
+    pub transports: BTreeMap<Transport, Classes>,
+    pub connections: Option<Connections>,
+}
+
+/// The calls over one transport.
+#[derive(Serialize, Deserialize)]
+pub struct Classes {
+    pub emergency_invites: Calls,
+    pub emergency_calls: Calls,
+    pub ordinary_calls: Calls,
+}
+
+/// Those of the flood's sources, when the last probe was placed.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Connections {
+    pub open: u64,
+    /// Since the start of the run.
+    pub opened: u64,
 }
 
 /// What the played core or E-CSCF received.
@@ -58,6 +80,8 @@ pub struct Calls {
     pub first_try: u64,
     pub succeeded: u64,
     pub set_up: u64,
+    #[serde(default)]
+    pub set_up_in_1s: u64,
     pub ended: u64,
     pub refused: u64,
     pub retransmissions: u64,
@@ -83,15 +107,26 @@ impl Calls {
 
 impl Step {
     /// The classes that had probes, the emergency ones first.
-    fn classes(&self) -> impl Iterator<Item = (&'static str, &Calls)> {
-        self.emergencies()
-            .chain(Some(("ordinary calls", &self.ordinary_calls)).filter(|class| class.1.sent > 0))
+    fn classes(&self) -> impl Iterator<Item = (String, &Calls)> {
+        self.emergencies().chain(self.class("ordinary calls", &self.ordinary_calls, |of| &of.ordinary_calls))
     }
 
-    fn emergencies(&self) -> impl Iterator<Item = (&'static str, &Calls)> {
-        [("emergency INVITEs", &self.emergency_invites), ("emergency calls", &self.emergency_calls)]
-            .into_iter()
-            .filter(|(_, calls)| calls.sent > 0)
+    fn emergencies(&self) -> impl Iterator<Item = (String, &Calls)> {
+        self.class("emergency INVITEs", &self.emergency_invites, |of| &of.emergency_invites)
+            .chain(self.class("emergency calls", &self.emergency_calls, |of| &of.emergency_calls))
+    }
+
+    /// A class, or its part on each transport unless that is UDP alone.
+    fn class<'a>(
+        &'a self,
+        name: &str,
+        all: &'a Calls,
+        part: fn(&Classes) -> &Calls,
+    ) -> impl Iterator<Item = (String, &'a Calls)> {
+        let parts = self.transports.iter().map(|(over, of)| (format!("{name}, {}", over.name()), part(of)));
+        let is_plain = self.transports.keys().all(|&over| over == Transport::Udp);
+        let rows = if is_plain { vec![(name.into(), all)] } else { parts.collect() };
+        rows.into_iter().filter(|(_, calls)| calls.sent > 0)
     }
 }
 
@@ -105,6 +140,7 @@ impl Report {
             mix: plan.traffic.name(),
             sources: plan.sources.count(),
             registrations: None,
+            ipsec_registrations: None,
             steps: Vec::new(),
         }
     }

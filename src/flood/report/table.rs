@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{Calls, Latency, Report, Step, duration, grouped};
+use super::{Calls, Connections, Latency, Report, Step, duration, grouped};
 
 pub const COLUMNS: [&str; 12] =
     ["", "sent", "first try", "finally", "ended", "resent", "p50", "p90", "p99", "p99.9", "p99.99", "max"];
@@ -17,8 +17,10 @@ impl Report {
         let Self { target, mix, sender, sources, .. } = self;
         let mut line =
             format!("{target}: flood of {mix} from {} source(s), over {sender}", grouped((*sources).into()));
-        if let Some(Calls { succeeded, sent, .. }) = self.registrations {
-            line += &format!("; {succeeded} of {sent} callers registered");
+        for (calls, how) in [(self.registrations, ""), (self.ipsec_registrations, " with IPsec")] {
+            if let Some(Calls { succeeded, sent, .. }) = calls {
+                line += &format!("; {succeeded} of {sent} callers registered{how}");
+            }
         }
         line
     }
@@ -32,6 +34,9 @@ impl Step {
             self.offered_mbit,
             self.seconds
         );
+        if let Some(Connections { open, opened }) = self.connections {
+            line += &format!(" Held {} connections, of {} opened.", grouped(open as f64), grouped(opened as f64));
+        }
         for (name, hop) in [("core", &self.core), ("E-CSCF", &self.ecscf)] {
             if let Some(hop) = hop {
                 line += &format!(" The {name} got {} new requests/s.", grouped(hop.new_request_rate));
@@ -46,7 +51,7 @@ impl Step {
             let latency = calls.latency_ms.map(|Latency { p50, p90, p99, p99_9, p99_99, max }| {
                 [p50, p90, p99, p99_9, p99_99, max].map(duration)
             });
-            let mut row = vec![name.into(), grouped(calls.sent as f64)];
+            let mut row = vec![name, grouped(calls.sent as f64)];
             row.extend([calls.first_try, calls.succeeded, calls.ended].map(|count| percent(calls, count)));
             row.push(grouped(calls.retransmissions as f64));
             row.extend(latency.unwrap_or_else(|| ["-"; 6].map(String::from)));
@@ -96,8 +101,9 @@ impl fmt::Display for Report {
         for step in &self.steps {
             writeln!(f, "\n{}", step.headline())?;
             let heading = step.classes().next().map(|_| COLUMNS.map(String::from).to_vec());
+            let width = step.classes().map(|(name, _)| name.len()).fold(17, usize::max);
             for row in heading.into_iter().chain(step.rows()) {
-                write!(f, "{:17}", row[0])?;
+                write!(f, "{:width$}", row[0])?;
                 for (cell, name) in row.iter().zip(COLUMNS).skip(1) {
                     write!(f, " {cell:>width$}", width = name.len().max(7))?;
                 }

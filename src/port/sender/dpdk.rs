@@ -8,7 +8,7 @@ use dpdk_sys::{Device, DeviceSettings, Eal, Lcore, Mbuf, Queue, free_all};
 
 use super::frames::{Framer, Unframer};
 use super::{Losses, Ports, Wire, neighbor};
-use crate::net::{Endpoint, Mac, ethernet};
+use crate::net::{Endpoint, Ip, Mac, ethernet};
 
 const BURST: u16 = 32;
 /// How long the other end of a memif, or a NIC's link, may take to come up.
@@ -107,6 +107,11 @@ impl Wire for Dpdk {
     fn flood(&mut self, from: Endpoint, to: Endpoint, payload: &[u8]) -> u64 {
         self.framer
             .frames(from, to, payload, |piece| self.outbox.push(piece.wire_len(), |frame| piece.emit(frame)))
+    }
+
+    fn flood_packet(&mut self, from: Ip, to: Ip, protocol: u8, payload: &[u8]) {
+        let Self { outbox, framer, .. } = self;
+        framer.packet(from, to, protocol, payload, |piece| outbox.push(piece.wire_len(), |frame| piece.emit(frame)));
     }
 
     fn send(&mut self, from: Endpoint, to: Endpoint, payload: &[u8]) {

@@ -1,6 +1,6 @@
 //! Datagrams as Ethernet frames, for the senders that go round the kernel's UDP.
 
-use crate::net::{Endpoint, Envelope, Mac, Piece, ethernet, ip, udp};
+use crate::net::{Endpoint, Envelope, Ip, Mac, Piece, ethernet, ip, udp};
 use crate::port::ethernet::reassembly::{Fragment, Key, Kind, MAX_LEN, Reassembly};
 use crate::telemetry::Counters;
 use crate::time::Time;
@@ -28,6 +28,13 @@ impl Framer {
         self.id = self.id.wrapping_add(1);
         let envelope = Envelope { link: self.link, source: from, destination: to, id: self.id };
         envelope.pieces(payload, MTU).inspect(take).count() as u64
+    }
+
+    /// The same for a packet of another protocol.
+    pub fn packet(&mut self, from: Ip, to: Ip, protocol: u8, payload: &[u8], mut take: impl FnMut(&Piece<'_>)) {
+        let [source, destination] = [from, to].map(|ip| Endpoint { ip, port: 0 });
+        let envelope = Envelope { link: self.link, source, destination, id: 0 };
+        envelope.pieces_of(protocol, payload, MTU).for_each(|piece| take(&piece));
     }
 }
 

@@ -5,11 +5,11 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, Protocol, Socket, Type};
 
 use super::batch::Batch;
 use super::frames::MTU;
-use super::{Losses, Ports, Raw, Wire};
+use super::{Losses, Phones, Ports, Raw, Streams, Wire};
 use crate::net::{Endpoint, Ip, udp};
 use crate::pipeline::BURST;
 use crate::port::socket::sys::{self, Inbox};
@@ -35,15 +35,28 @@ impl Bound {
         Ok(Self { socket, address })
     }
 
-    /// A socket on a port of its own that sends from any address, as far as this user may.
+    /// A socket on a port of its own that sends from any address.
     fn for_anyone(like: Ip) -> io::Result<Self> {
-        let bound = Self::new(unspecified(like))?;
-        let _ = match like.is_v4() {
-            true => sys::set_option(&bound.socket, libc::SOL_IP, libc::IP_TRANSPARENT, 1),
-            false => sys::set_option(&bound.socket, libc::SOL_IP, libc::IP_FREEBIND, 1),
-        };
-        Ok(bound)
+        Self::new(unspecified(like)).inspect(|bound| allow_any_source(&bound.socket, like))
     }
+}
+
+/// As far as this user may.
+fn allow_any_source(socket: &Socket, like: Ip) {
+    let _ = match like.is_v4() {
+        true => sys::set_option(socket, libc::SOL_IP, libc::IP_TRANSPARENT, 1),
+        false => sys::set_option(socket, libc::SOL_IPV6, libc::IPV6_FREEBIND, 1),
+    };
+}
+
+/// A socket for a whole IP protocol.
+pub fn raw_socket(like: Ip, protocol: u8) -> io::Result<Socket> {
+    let (domain, protocol) = (Domain::for_address(unspecified(like)), Protocol::from(i32::from(protocol)));
+    let socket = Socket::new(domain, Type::RAW.nonblocking(), Some(protocol))
+        .map_err(|cause| io::Error::other(format!("{cause}; SYNs and ESP need root or CAP_NET_RAW")))?;
+    grow_buffers(&socket);
+    allow_any_source(&socket, like);
+    Ok(socket)
 }
 
 pub struct Kernel {
@@ -52,6 +65,10 @@ pub struct Kernel {
     /// The callers' socket first.
     listeners: Vec<Bound>,
     raw: Option<Raw>,
+    /// For the flood's other protocols, where there is no `raw`. They are never read.
+    protocols: Vec<(u8, Socket)>,
+    streams: Option<Streams>,
+    phones: Option<Phones>,
     train: usize,
     /// The most of a datagram that one packet to the target holds.
     packet_room: usize,
@@ -74,7 +91,28 @@ impl Kernel {
             false => MTU - 40,
         };
         let inbox = Inbox::new(u16::MAX.into());
-        Ok(Self { flood, listeners, raw, train, packet_room, batch: Batch::default(), inbox })
+        let (protocols, streams, phones, batch) = Default::default();
+        Ok(Self { flood, listeners, raw, protocols, streams, phones, train, packet_room, batch, inbox })
+    }
+
+    /// Lets the flood hold packets of this protocol.
+    pub fn add_protocol(&mut self, protocol: u8) -> io::Result<()> {
+        if self.raw.is_none() {
+            let socket = raw_socket(self.flood.address.ip, protocol)?;
+            socket.set_recv_buffer_size(0)?;
+            self.protocols.push((protocol, socket));
+        }
+        Ok(())
+    }
+
+    /// Lets it open connections, and take them where it listens.
+    pub fn add_streams(&mut self) -> io::Result<()> {
+        let played: Vec<_> = self.listeners[1..].iter().map(|bound| bound.address).collect();
+        Streams::open(&played).map(|streams| self.streams = Some(streams))
+    }
+
+    pub fn add_phones(&mut self) -> io::Result<()> {
+        Phones::open(self.flood.address.ip).map(|phones| self.phones = Some(phones))
     }
 
     /// Whether a datagram that is too long for Ethernet leaves in fragments.
@@ -107,18 +145,33 @@ impl Wire for Kernel {
         packets as u64
     }
 
+    fn flood_packet(&mut self, from: Ip, to: Ip, protocol: u8, payload: &[u8]) {
+        match (&mut self.raw, self.protocols.iter().find(|(number, _)| *number == protocol)) {
+            (Some(raw), _) => raw.push_packet(from, to, protocol, payload),
+            (None, Some((_, socket))) => self.batch.push(socket, from, Endpoint { ip: to, port: 0 }, payload, 1),
+            (None, None) => self.batch.losses.unsent += 1,
+        }
+    }
+
     fn send(&mut self, from: Endpoint, to: Endpoint, payload: &[u8]) {
+        if self.streams.as_mut().is_some_and(|streams| streams.send((from, to), payload))
+            || self.phones.as_mut().is_some_and(|phones| phones.send(from, to.ip, payload, &mut self.batch))
+        {
+            return;
+        }
         let bound = self.listeners.iter().find(|bound| bound.address == from).unwrap_or(&self.listeners[0]);
         self.batch.push(&bound.socket, from.ip, to, payload, 1);
     }
 
     fn flush(&mut self) -> io::Result<()> {
         self.raw.as_mut().map_or(Ok(()), |raw| raw.ring.flush())?;
+        self.streams.iter_mut().for_each(Streams::flush);
         self.batch.flush()
     }
 
     fn receive(&mut self, take: &mut dyn FnMut(Endpoint, Endpoint, &[u8])) -> bool {
-        let mut backlog = false;
+        let mut backlog = self.streams.as_mut().is_some_and(|streams| streams.receive(take));
+        backlog |= self.phones.as_mut().is_some_and(|phones| phones.receive(&mut self.inbox, take));
         for bound in &self.listeners {
             let Ok(messages) = self.inbox.read(&bound.socket, BURST, 0) else { continue };
             backlog |= messages.len() == BURST;
@@ -131,9 +184,10 @@ impl Wire for Kernel {
     }
 
     fn wait(&mut self, limit: Duration) {
-        let entry =
-            |bound: &Bound| libc::pollfd { fd: bound.socket.as_raw_fd(), events: libc::POLLIN, revents: 0 };
-        sys::wait(&mut self.listeners.iter().map(entry).collect::<Vec<_>>(), limit);
+        let phones = self.phones.iter().map(|phones| &phones.socket);
+        let sockets = self.listeners.iter().map(|bound| &bound.socket).chain(phones).map(Socket::as_raw_fd);
+        let all = sockets.chain(self.streams.iter().map(Streams::as_raw_fd));
+        sys::wait(&mut all.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 }).collect::<Vec<_>>(), limit);
     }
 
     fn losses(&self) -> Losses {
@@ -141,9 +195,17 @@ impl Wire for Kernel {
             (self.batch.losses, self.raw.as_ref().map(|raw| raw.ring.losses).unwrap_or_default());
         Losses {
             unsent: udp.unsent + raw.unsent,
-            queue_full: udp.queue_full + raw.queue_full,
+            queue_full: udp.queue_full + raw.queue_full + self.streams.as_ref().map_or(0, |streams| streams.refused),
             unread: self.listeners.iter().map(|bound| sys::drops(&bound.socket)).sum(),
         }
+    }
+
+    fn streams(&mut self) -> Option<&mut Streams> {
+        self.streams.as_mut()
+    }
+
+    fn phones(&mut self) -> Option<&mut Phones> {
+        self.phones.as_mut()
     }
 }
 

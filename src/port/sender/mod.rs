@@ -7,8 +7,10 @@ mod frames;
 mod kernel;
 #[cfg(feature = "dpdk")]
 mod neighbor;
+mod phones;
 mod raw;
 mod ring;
+mod streams;
 
 use std::io;
 use std::time::Duration;
@@ -17,8 +19,10 @@ use std::time::Duration;
 pub use self::dpdk::Dpdk;
 pub use self::frames::Framer;
 pub use self::kernel::{Kernel, is_local, route_source};
+pub use self::phones::{Agreement, Phones};
 pub use self::raw::{Raw, neighbor_mac};
-use crate::net::Endpoint;
+pub use self::streams::Streams;
+use crate::net::{Endpoint, Ip};
 
 /// The UDP ports that the tester sends from.
 #[derive(Clone, Copy)]
@@ -37,7 +41,7 @@ impl Ports {
 pub struct Losses {
     /// They never left, so they were not offered.
     pub unsent: u64,
-    /// The device's queue was full. On a tap or memif that is the target's receive queue.
+    /// The device's queue was full. On a tap or memif that is the target's receive queue, and on TCP its window.
     pub queue_full: u64,
     /// They came for a probe, the core or the E-CSCF, and the tester was too slow to take them.
     pub unread: u64,
@@ -49,7 +53,10 @@ pub trait Wire {
     /// Queues a message of the flood, and says how many packets it makes.
     fn flood(&mut self, from: Endpoint, to: Endpoint, payload: &[u8]) -> u64;
 
-    /// Queues a message of a probe.
+    /// Queues a packet of the flood, of another protocol than UDP. It fits the MTU.
+    fn flood_packet(&mut self, from: Ip, to: Ip, protocol: u8, payload: &[u8]);
+
+    /// Queues a message of a probe, on the connection or the SA between its ends if there is one.
     fn send(&mut self, from: Endpoint, to: Endpoint, payload: &[u8]);
 
     /// Sends what is queued, in order. A full queue is no error.
@@ -63,4 +70,12 @@ pub trait Wire {
     fn wait(&mut self, limit: Duration);
 
     fn losses(&self) -> Losses;
+
+    fn streams(&mut self) -> Option<&mut Streams> {
+        None
+    }
+
+    fn phones(&mut self) -> Option<&mut Phones> {
+        None
+    }
 }

@@ -11,7 +11,7 @@ use socket2::{Domain, Socket, Type};
 use super::Framer;
 use super::kernel::grow_buffers;
 use super::ring::Ring;
-use crate::net::{Endpoint, Mac};
+use crate::net::{Endpoint, Ip, Mac};
 use crate::port::socket::sys;
 
 pub struct Raw {
@@ -39,6 +39,11 @@ impl Raw {
     pub(super) fn push(&mut self, from: Endpoint, to: Endpoint, payload: &[u8]) -> u64 {
         self.framer
             .frames(from, to, payload, |piece| self.ring.push(piece.wire_len(), |frame| piece.emit(frame)))
+    }
+
+    pub(super) fn push_packet(&mut self, from: Ip, to: Ip, protocol: u8, payload: &[u8]) {
+        let Self { ring, framer } = self;
+        framer.packet(from, to, protocol, payload, |piece| ring.push(piece.wire_len(), |frame| piece.emit(frame)));
     }
 }
 
