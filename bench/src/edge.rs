@@ -88,9 +88,10 @@ fn configure(lab: &Lab, wire: Wire<'_>, keys: &str) -> Result {
         }
     };
     let cores = &lab.cpus[..if let Wire::Pcap(_, workers) = wire { workers } else { 1 }];
+    let next_hop = if keys.contains("core.next_hops") { "" } else { "core.next_hops = ['198.18.0.2:5070']" };
     let config = format!(
         "state_dir = 'state'\nadmin.listen = '{ADMIN}'\nworkers.cores = {cores:?}\n\
-         core.next_hops = ['198.18.0.2:5070']\nemergency.ecscf = ['198.18.0.2:5080']\n{keys}\n[[port]]\n{port}\n"
+         {next_hop}\nemergency.ecscf = ['198.18.0.2:5080']\n{keys}\n[[port]]\n{port}\n"
     );
     Ok(std::fs::write(lab.path("edge.toml"), config)?)
 }

@@ -116,6 +116,10 @@ impl Process {
         Ok(())
     }
 
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     pub fn signal(&self, signal: Signal) -> Result {
         Ok(kill(Pid::from_raw(self.child.id().cast_signed()), signal)?)
     }

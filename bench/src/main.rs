@@ -7,6 +7,7 @@ mod parse;
 mod peers;
 mod promise;
 mod replay;
+mod streams;
 mod survival;
 mod table;
 mod tester;
@@ -55,6 +56,12 @@ enum Suite {
     Latency,
     /// A million sources, a million registrations, two workers
     Scale,
+    /// Emergency calls over TCP, TLS and ESP under each of four floods
+    Transports,
+    /// The highest flood of spoofed SYNs that a new caller survives
+    Syn,
+    /// The memory of idle connections, and forwarding over TCP
+    Tcp,
     /// Draw emergency success against flood rate
     Plot,
 }
@@ -86,6 +93,9 @@ fn run(args: &Args, table: &mut Table) -> Result {
                 Suite::Goodput => promise::goodput(&lab, table),
                 Suite::Latency => memif::latency(&lab, table),
                 Suite::Scale => replay::scale(&lab, table).and_then(|()| memif::registrations(&lab, table)),
+                Suite::Transports => streams::under_each_flood(&lab, table),
+                Suite::Syn => streams::spoofed_syns(&lab, table),
+                Suite::Tcp => streams::memory(&lab, table).and_then(|()| streams::forward(&lab, table)),
                 Suite::Plot if round == 1 => survival::plot(&lab, &args.plot),
                 Suite::Plot => Ok(()),
             }?;

@@ -43,12 +43,13 @@ impl Testpmd {
 pub enum Kamailio {
     Stateless,
     Pipelimit,
+    Tcp,
 }
 
 impl Kamailio {
     pub fn name(self) -> &'static str {
         match self {
-            Self::Stateless => "Kamailio",
+            Self::Stateless | Self::Tcp => "Kamailio",
             Self::Pipelimit => "Kamailio with pipelimit",
         }
     }
@@ -57,9 +58,13 @@ impl Kamailio {
     pub fn start(self, lab: &Lab) -> Result<Process> {
         lab.isolate_on_loopback()?;
         std::fs::write(lab.path("kamailio.cfg"), include_str!("../kamailio.cfg"))?;
-        let limit = if self == Self::Pipelimit { "-A LIMIT" } else { "" };
+        let variant = match self {
+Self::Stateless => "",
+Self::Pipelimit => "-A LIMIT",
+Self::Tcp => "-A OVER_TCP -m 512",
+};
         let line = format!(
-            "taskset -c {} kamailio -f kamailio.cfg -DD -Y . -w . -x tlsf -X tlsf {limit}",
+            "taskset -c {} kamailio -f kamailio.cfg -DD -Y . -w . -x tlsf -X tlsf {variant}",
             lab.cpus[0]
         );
         lab.with_large_buffers(|| {

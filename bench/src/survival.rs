@@ -40,21 +40,14 @@ fn in_trains(lab: &Lab) -> Result<&'static str> {
     lab.run("ip link set lo gso_max_segs 1").map(|_| "--gso 32")
 }
 
-/// Halves its way to the highest rate, really offered, at which 99.9% arrive at the first try.
+/// The highest rate at which 99.9% arrive at the first try.
 fn highest(lab: &Lab, sender: &str, ceiling: f64) -> Result<f64> {
-    let (mut best, mut low, mut high) = (0.0_f64, 0.0, ceiling);
-    for _ in 0..5 {
-        let rate = f64::midpoint(low, high).round();
+    tester::highest(ceiling, |rate| {
         let flags =
             format!("{HOPS} {INVITES_ONLY} {sender} --rate {rate} --duration 3s --timeout 600ms --hold 10ms");
         let step = tester::run(lab, &flags)?;
-        if step.percent("emergency_invites", "first_try") >= 99.9 {
-            (best, low) = (best.max(step.get("/offered_rate")), rate);
-        } else {
-            high = rate;
-        }
-    }
-    Ok(best)
+        Ok((step.percent("emergency_invites", "first_try") >= 99.9).then_some(step))
+    })
 }
 
 pub fn plot(lab: &Lab, path: &Path) -> Result {

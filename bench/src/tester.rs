@@ -39,6 +39,19 @@ pub fn run(lab: &Lab, flags: &str) -> Result<Step> {
     Ok(Step(report["steps"][0].take()))
 }
 
+/// Halves its way to the highest rate, really offered, for which `survived` gives a step.
+pub fn highest(ceiling: f64, survived: impl Fn(f64) -> Result<Option<Step>>) -> Result<f64> {
+    let (mut best, mut low, mut high) = (0.0_f64, 0.0, ceiling);
+    for _ in 0..5 {
+        let rate = f64::midpoint(low, high).round();
+        match survived(rate)? {
+            Some(step) => (best, low) = (best.max(step.get("/offered_rate")), rate),
+            None => high = rate,
+        }
+    }
+    Ok(best)
+}
+
 /// Floods with no probes until it is dropped, or for ten seconds.
 pub fn start(lab: &Lab, flags: &str) -> Result<Process> {
     lab.start("flood", &command(lab, &format!("{NO_PROBES} --duration 10s {flags}")))

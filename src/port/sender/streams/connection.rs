@@ -2,8 +2,8 @@
 
 use std::io::{self, ErrorKind, Read, Write};
 
+use mio::net::TcpStream;
 use rustls::ClientConnection;
-use socket2::Socket;
 
 use super::Ends;
 use crate::net::Endpoint;
@@ -12,7 +12,7 @@ use crate::net::Endpoint;
 const LONGEST: usize = 1 << 17;
 
 pub struct Connection {
-    pub socket: Socket,
+    pub socket: TcpStream,
     pub ends: Ends,
     pub tls: Option<Box<ClientConnection>>,
     pub unsent: Vec<u8>,
@@ -26,7 +26,7 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(socket: Socket, ends: Ends, tls: Option<Box<ClientConnection>>) -> Self {
+    pub fn new(socket: TcpStream, ends: Ends, tls: Option<Box<ClientConnection>>) -> Self {
         let (unsent, unread) = Default::default();
         Self { socket, ends, tls, unsent, unread, accepted: false, of_flood: false, counted: false }
     }

@@ -5,12 +5,13 @@ mod tls;
 
 use std::collections::HashMap;
 use std::io;
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
+use mio::net::{TcpListener, TcpStream};
+use mio::{Events, Interest, Poll, Token};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use socket2::{Domain, Socket, Type};
 
@@ -27,7 +28,7 @@ const REOPEN_AFTER: Duration = Duration::from_millis(500);
 type Ends = (Endpoint, Endpoint);
 
 pub struct Streams {
-    epoll: Epoll,
+    poll: Poll,
     /// Where the tester plays the core or the E-CSCF.
     listeners: Vec<TcpListener>,
     tls: Arc<rustls::ClientConfig>,
@@ -49,18 +50,18 @@ impl Streams {
     pub fn open(played: &[Endpoint]) -> io::Result<Self> {
         let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
         setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
-        let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+        let poll = Poll::new()?;
         let listen = |&address: &Endpoint| {
-            let listener = TcpListener::bind(SocketAddr::from(address)).map_err(|cause| {
+            let mut listener = TcpListener::bind(SocketAddr::from(address)).map_err(|cause| {
                 io::Error::other(format!("cannot listen on TCP {address}: {cause} (`ss -ltnp`)"))
             })?;
-            listener.set_nonblocking(true)?;
-            epoll.add(&listener, EpollEvent::new(EpollFlags::EPOLLIN, listener.as_raw_fd() as u64))?;
+            let token = Token(listener.as_raw_fd() as usize);
+            poll.registry().register(&mut listener, token, Interest::READABLE)?;
             Ok(listener)
         };
         Ok(Self {
             listeners: played.iter().map(listen).collect::<io::Result<_>>()?,
-            epoll,
+            poll,
             tls: tls::config().map_err(io::Error::other)?,
             connections: HashMap::new(),
             by_ends: HashMap::new(),
@@ -121,11 +122,10 @@ impl Streams {
         (self.opened, self.opened - self.ended)
     }
 
-    fn add(&mut self, connection: Connection) -> io::Result<RawFd> {
-        let (fd, socket) = (connection.socket.as_raw_fd(), &connection.socket);
-        socket.set_tcp_nodelay(true)?;
-        let events = EpollFlags::EPOLLIN | EpollFlags::EPOLLOUT | EpollFlags::EPOLLET;
-        self.epoll.add(socket, EpollEvent::new(events, fd as u64))?;
+    fn add(&mut self, mut connection: Connection) -> io::Result<RawFd> {
+        let (fd, socket) = (connection.socket.as_raw_fd(), &mut connection.socket);
+        socket.set_nodelay(true)?;
+        self.poll.registry().register(socket, Token(fd as usize), Interest::READABLE | Interest::WRITABLE)?;
         self.connections.insert(fd, connection);
         Ok(fd)
     }
@@ -150,33 +150,32 @@ impl Streams {
 
     /// Shows `take` the sender, receiver and text of messages, and says whether more may be waiting.
     pub fn receive(&mut self, take: &mut dyn FnMut(Endpoint, Endpoint, &[u8])) -> bool {
-        let mut events = [EpollEvent::empty(); EVENTS];
-        let count = self.epoll.wait(&mut events, EpollTimeout::ZERO).unwrap_or(0);
-        for event in &events[..count] {
-            let fd = event.data() as RawFd;
+        let mut events = Events::with_capacity(EVENTS);
+        // An interrupted look finds nothing.
+        let _ = self.poll.poll(&mut events, Some(Duration::ZERO));
+        for event in &events {
+            let fd = event.token().0 as RawFd;
             let Some(connection) = self.connections.get_mut(&fd) else {
-                // A caller that cannot be taken now is reported again.
-                let _ = self.accept(fd);
+                while self.accept(fd).is_ok() {}
                 continue;
             };
-            if connection.of_flood && !event.events().contains(EpollFlags::EPOLLHUP) {
+            if connection.of_flood && !event.is_write_closed() {
                 self.opened += u64::from(!std::mem::replace(&mut connection.counted, true));
             }
-            let is_readable = event.events() != EpollFlags::EPOLLOUT;
-            let read = if is_readable { connection.read(&mut self.buffer, take) } else { Ok(()) };
+            let has_news = event.is_readable() || event.is_error();
+            let read = if has_news { connection.read(&mut self.buffer, take) } else { Ok(()) };
             if read.and_then(|()| connection.flush()).is_err() {
                 self.end(fd);
             }
         }
-        count == EVENTS
+        events.iter().count() == EVENTS
     }
 
     fn accept(&mut self, fd: RawFd) -> io::Result<()> {
-        let Some(listener) = self.listeners.iter().find(|it| it.as_raw_fd() == fd) else { return Ok(()) };
+        let listener = self.listeners.iter().find(|it| it.as_raw_fd() == fd).ok_or(io::ErrorKind::NotFound)?;
         let (stream, remote) = listener.accept()?;
-        stream.set_nonblocking(true)?;
         let ends = (stream.local_addr()?.into(), remote.into());
-        let fd = self.add(Connection { accepted: true, ..Connection::new(stream.into(), ends, None) })?;
+        let fd = self.add(Connection { accepted: true, ..Connection::new(stream, ends, None) })?;
         self.by_ends.insert(ends, fd);
         Ok(())
     }
@@ -197,11 +196,11 @@ impl Streams {
 /// Readable when [`Streams::receive`] has work.
 impl AsRawFd for Streams {
     fn as_raw_fd(&self) -> RawFd {
-        self.epoll.0.as_raw_fd()
+        self.poll.as_raw_fd()
     }
 }
 
-fn dial(from: Ip, to: Endpoint) -> io::Result<(Socket, Ends)> {
+fn dial(from: Ip, to: Endpoint) -> io::Result<(TcpStream, Ends)> {
     let own = SocketAddr::new(from.into(), 0);
     let socket = Socket::new(Domain::for_address(own), Type::STREAM.nonblocking(), None)
         .map_err(|cause| io::Error::other(format!("{cause}; each connection takes a file (`ulimit -Hn`)")))?;
@@ -213,5 +212,5 @@ fn dial(from: Ip, to: Endpoint) -> io::Result<(Socket, Ends)> {
     let own = socket.local_addr()?.as_socket().unwrap_or(own);
     // The outcome comes as an event.
     let _ = socket.connect(&SocketAddr::from(to).into());
-    Ok((socket, (own.into(), to)))
+    Ok((TcpStream::from_std(socket.into()), (own.into(), to)))
 }
