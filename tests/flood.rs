@@ -4,11 +4,13 @@ pub mod lab;
 
 use std::collections::HashSet;
 use std::fs;
+use std::io::Read;
+use std::net::TcpListener;
 use std::path::Path;
 use std::process::{Command, Output};
 
 use lab::process::Process;
-use lab::{Lab, skip, wait_until};
+use lab::{Lab, skip, wait_for, wait_until};
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
@@ -51,15 +53,20 @@ fn all_calls_complete(lab: &Lab, flags: &str) -> Value {
 }
 
 fn kamailio(lab: &Lab, listen: &str, hops: Option<[&str; 2]>) -> Process {
+    kamailio_with(lab, &format!("-D -l udp:{listen}:5060"), hops)
+}
+
+fn kamailio_with(lab: &Lab, flags: &str, hops: Option<[&str; 2]>) -> Process {
     let config = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/kamailio.cfg");
-    let mut flags = format!("-D -x tlsf -X tlsf -Y . -l udp:{listen}:5060");
+    let mut flags = format!("-x tlsf -X tlsf -Y . {flags}");
     if let Some([core, ecscf]) = hops {
         flags += &format!(" -A CORE=\"sip:{core}\" -A ECSCF=\"sip:{ecscf}\"");
     }
     let flags: Vec<_> = ["-f", config].into_iter().chain(flags.split(' ')).collect();
     let process = Process::start(lab, "kamailio", "kamailio", &flags);
-    let sockets = || Command::new("ss").args(["-Hlun", "sport = 5060"]).output().unwrap().stdout;
-    wait_until("Kamailio to listen", || !sockets().is_empty());
+    let listeners = flags.iter().filter(|flag| **flag == "-l").count();
+    let sockets = || Command::new("ss").arg("-Hltun").output().unwrap().stdout;
+    wait_until("Kamailio to listen", || sockets().split(|byte| *byte == b'\n').count() > listeners);
     process
 }
 
@@ -84,6 +91,69 @@ fn calls_complete_through_kamailio() {
     let report = all_calls_complete(&lab, &format!("{ON_LOOPBACK} --mix token,forged-token --gso 4"));
     assert!(report["steps"][0]["ecscf"]["new_requests"].as_u64() > Some(12));
     fails(lab.directory(), &format!("{ON_LOOPBACK} {GENTLY} --max-p99 1us"), 1, "over 1 us");
+}
+
+#[test]
+fn calls_and_floods_pass_kamailio_over_tcp_and_tls() {
+    let Some(lab) = Lab::new(&["kamailio", "openssl"]) else { return };
+    let pem = lab.path("a.pem").display().to_string();
+    let key = "-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes";
+    lab.run(&format!("openssl req -x509 {key} -subj /CN=peer -keyout {pem} -out {pem}"));
+    let listeners = "-l udp:127.0.0.1:5060 -l tcp:127.0.0.1:5060 -l tls:127.0.0.1:5061";
+    let flags = format!("-DD {listeners} -A CERTIFICATE=\"{pem}\"");
+    let _kamailio = kamailio_with(&lab, &flags, Some(["127.0.0.2:5070;transport=tcp", "127.0.0.3:5080"]));
+    for transport in ["tcp", "tls"] {
+        let report =
+            all_calls_complete(&lab, &format!("{ON_LOOPBACK} --transport {transport} --tcp --sources 3"));
+        let step = &report["steps"][0];
+        assert_eq!(step["transports"][transport]["emergency_calls"]["ended"], 3);
+        assert!(
+            step["connections"]["opened"] == 3 && step["core"]["new_requests"].as_u64() > Some(30),
+            "{step:#}"
+        );
+    }
+    let flags = format!(
+        "{ON_LOOPBACK} --transport udp,tcp,tls --mix idle,slow --sources 40 --duration 1.5 --timeout 20"
+    );
+    let table = succeeds(lab.directory(), &flags);
+    assert!(
+        table.contains("Held 40 connections, of 40 opened") && table.contains("emergency calls, TLS"),
+        "{table}"
+    );
+    fails(lab.directory(), &format!("{ON_LOOPBACK} --transport esp"), 1, "no phone could register");
+}
+
+#[test]
+fn a_slow_connection_never_ends_its_header_and_comes_back_when_it_is_closed() {
+    let Some(lab) = Lab::new(&[]) else { return };
+    let target = TcpListener::bind("127.0.0.1:5060").unwrap();
+    target.set_nonblocking(true).unwrap();
+    let flags = "flood 127.0.0.1 --mix slow --sources 1 --duration 30";
+    let _tester = Process::start(&lab, "tester", SOSEDGE, &flags.split(' ').collect::<Vec<_>>());
+    for _ in 0..2 {
+        let (mut connection, mut text) = (wait_for("a connection", || target.accept().ok()).0, String::new());
+        connection.set_nonblocking(true).unwrap();
+        wait_until("a second byte", || connection.read_to_string(&mut text).is_err() && text.ends_with("xx"));
+        assert!(text.starts_with("INVITE ") && !text.contains("\r\n\r\n"), "{text}");
+    }
+}
+
+#[test]
+fn linux_takes_the_syns_for_real_ones() {
+    for (target, sources) in [("127.0.0.1", "198.19.0.0/17"), ("[::1]", "fd00:5061::/32")] {
+        let Some(lab) = Lab::new(&[]) else { return };
+        // Their answers must be able to leave, and reach nobody.
+        lab.run("ip link add near type veth peer name far");
+        lab.run("ip link set near arp off up");
+        lab.run("ip link set far up");
+        lab.run(&format!("ip route add {sources} dev near"));
+        fs::write("/proc/sys/net/ipv4/conf/all/route_localnet", "1").unwrap();
+        let _listener = TcpListener::bind(format!("{target}:5060")).unwrap();
+        let flags = "--mix syn,esp --rate 400 --duration 0.1 --ordinary-calls 0 --emergency-invites 0 --emergency-calls 0";
+        succeeds(lab.directory(), &format!("{target} --source-net {sources} {flags}"));
+        let half_open = Command::new("ss").args(["-Htn", "state", "syn-recv"]).output().unwrap().stdout;
+        assert!(!half_open.is_empty(), "{target}");
+    }
 }
 
 #[test]
@@ -162,6 +232,11 @@ fn wrong_use_is_refused_with_a_remedy() {
     for (flags, saying) in [
         ("192.0.2.1", "--i-run-this-target"),
         ("[2001:db8::1]:5060", "--i-run-this-target"),
+        ("192.0.2.1 --mix syn", "--i-run-this-target"),
+        ("192.0.2.1 --mix idle --transport tls", "--i-run-this-target"),
+        ("198.18.0.1 --mix slow --write a.pcap", "need kernel sockets"),
+        ("127.0.0.1 --tcp --source-net 198.19.0.0/17", "ip route add local"),
+        ("127.0.0.1 --transport esp", "add --core"),
         ("224.0.0.1 --i-run-this-target", "one host"),
         ("127.0.0.1 --duration 0", "at least 1ms"),
         ("127.0.0.1 --core [::1]:5070", "both IPv4 or both IPv6"),

@@ -59,10 +59,10 @@ impl Kamailio {
         lab.isolate_on_loopback()?;
         std::fs::write(lab.path("kamailio.cfg"), include_str!("../kamailio.cfg"))?;
         let variant = match self {
-Self::Stateless => "",
-Self::Pipelimit => "-A LIMIT",
-Self::Tcp => "-A OVER_TCP -m 512",
-};
+            Self::Stateless => "",
+            Self::Pipelimit => "-A LIMIT",
+            Self::Tcp => "-A OVER_TCP -m 512",
+        };
         let line = format!(
             "taskset -c {} kamailio -f kamailio.cfg -DD -Y . -w . -x tlsf -X tlsf {variant}",
             lab.cpus[0]

@@ -36,14 +36,24 @@ pub fn under_each_flood(lab: &Lab, table: &mut Table) -> Result {
         let step = tester::run(lab, &format!("{HOPS} {ON_TAP} {probes} {flood}"))?;
         let mut note = |what: &str, value, mark| table.note(&format!("{name} flood: {what}"), value, mark);
         match holds_connections {
-            true => note("connections held", step.get("/connections/open"), Mark::Within { percent: 2.0, of: CONNECTIONS }),
-            false => note("packets a second", step.get("/offered_rate"), Mark::Within { percent: 2.0, of: 200e3 }),
+            true => note(
+                "connections held",
+                step.get("/connections/open"),
+                Mark::Within { percent: 2.0, of: CONNECTIONS },
+            ),
+            false => {
+                note("packets a second", step.get("/offered_rate"), Mark::Within { percent: 2.0, of: 200e3 })
+            }
         }
         for transport in ["TCP", "TLS", "ESP"] {
             let class = format!("transports/{}/emergency_invites", transport.to_lowercase());
             let connected = step.percent(&class, "set_up_in_1s");
             note(&format!("% of emergency calls over {transport} in 1 s"), connected, Mark::AtLeast(99.9));
-            note(&format!("{transport} INVITEs' p99, ms"), step.get(&format!("/{class}/latency_ms/p99")), Mark::None);
+            note(
+                &format!("{transport} INVITEs' p99, ms"),
+                step.get(&format!("/{class}/latency_ms/p99")),
+                Mark::None,
+            );
         }
     }
     Ok(())
@@ -68,7 +78,8 @@ pub fn memory(lab: &Lab, table: &mut Table) -> Result {
     let edge = Edge::start(lab, Wire::Tap, "")?;
     lab.run(ROUTE_TO_SOURCES)?;
     // Each carries an OPTIONS and its answer every 2.5 s.
-    let _phones = tester::start(lab, &format!("{HOPS} --tcp --mix options --sources {CONNECTIONS} --rate 4k"))?;
+    let _phones =
+        tester::start(lab, &format!("{HOPS} --tcp --mix options --sources {CONNECTIONS} --rate 4k"))?;
     let start = Instant::now();
     while edge.metric("connections{")? < CONNECTIONS {
         if start.elapsed() > Duration::from_secs(9) {
@@ -88,7 +99,12 @@ pub fn forward(lab: &Lab, table: &mut Table) -> Result {
     let edge = Edge::start(lab, Wire::Socket, keys)?;
     // Like all of Kamailio's processes.
     lab.run(&format!("taskset --all-tasks --cpu-list --pid {} {}", lab.cpus[0], edge.process.id()))?;
-    table.compare("forward, TCP to TCP", reaching_the_core(lab)?, (kamailio.name(), theirs), Mark::Times(2.0));
+    table.compare(
+        "forward, TCP to TCP",
+        reaching_the_core(lab)?,
+        (kamailio.name(), theirs),
+        Mark::Times(2.0),
+    );
     Ok(())
 }
 
@@ -96,7 +112,8 @@ pub fn forward(lab: &Lab, table: &mut Table) -> Result {
 fn reaching_the_core(lab: &Lab) -> Result<f64> {
     lab.run(ROUTE_TO_SOURCES)?;
     ["50k", "150k", "400k"].into_iter().try_fold(0.0, |best: f64, rate| {
-        let step = tester::run(lab, &format!("{HOPS} {NO_PROBES} --tcp --sources 8 --duration 2s --rate {rate}"))?;
+        let step =
+            tester::run(lab, &format!("{HOPS} {NO_PROBES} --tcp --sources 8 --duration 2s --rate {rate}"))?;
         Ok(best.max(step.get("/core/new_request_rate")))
     })
 }

@@ -4,10 +4,11 @@
 use std::hash::{BuildHasher, RandomState};
 use std::ops::ControlFlow::{self, Continue};
 
-use super::tcp::{Segment, Streams};
+use super::tcp::Streams;
 use super::tunnel::{self, ESP, IP_IN_IP, IPV6_IN_IP, TCP};
 use super::{Found, Path, Place, Sink, Stamp, Transport, starts_message};
 use crate::net::ip::{self, UDP};
+use crate::net::tcp::Segment;
 use crate::net::{Endpoint, udp};
 use crate::port::ethernet::reassembly::{Fragment, Key, Kind, MAX_LEN, Reassembly};
 use crate::telemetry::Counters;
@@ -119,7 +120,9 @@ impl<'a, 'b> Layers<'a, 'b> {
                 Some((path, datagram)) => self.udp(ip, path, datagram, depth),
                 None => Continue(()),
             },
-            TCP => match path(Transport::Tcp).zip(Segment::parse(bytes)) {
+            TCP => match path(Transport::Tcp)
+                .zip(Segment::parse(&ip::Packet { header: *ip, payload: bytes }).ok())
+            {
                 Some((path, segment)) => self.streams.segment(self.stamp, path, segment, self.sink),
                 None => Continue(()),
             },

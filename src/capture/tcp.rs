@@ -6,6 +6,7 @@ use std::ops::ControlFlow::{self, Continue};
 use memchr::memchr;
 
 use super::{Found, Path, Place, Sink, Stamp, starts_message};
+use crate::net::tcp::{ACK, SYN, Segment};
 use crate::sip::{self, Name, Parser};
 
 const MOST_STREAMS: usize = 1 << 16;
@@ -17,32 +18,6 @@ const WINDOW: u32 = 1 << 24;
 const LONGEST_START_LINE: usize = 4096;
 /// One more than the parser takes, so that a longer message is reported as too large.
 const LONGEST: usize = 1 << 16;
-
-const SYN: u8 = 0x02;
-const ACK: u8 = 0x10;
-
-/// RFC 9293 §3.1.
-pub struct Segment<'a> {
-    sequence: u32,
-    acknowledged: Option<u32>,
-    flags: u8,
-    data: &'a [u8],
-}
-
-impl<'a> Segment<'a> {
-    pub fn parse(bytes: &'a [u8]) -> Option<Self> {
-        let (&[_, sequence, acknowledged, [offset @ 0x50..=0xff, flags, ..], ..], _) = bytes.as_chunks::<4>()
-        else {
-            return None;
-        };
-        Some(Self {
-            sequence: u32::from_be_bytes(sequence).wrapping_add(u32::from(flags & SYN != 0)),
-            acknowledged: (flags & ACK != 0).then_some(u32::from_be_bytes(acknowledged)),
-            flags,
-            data: bytes.get(4 * usize::from(offset >> 4)..)?,
-        })
-    }
-}
 
 #[derive(Default)]
 pub struct Streams {
@@ -87,19 +62,21 @@ impl Streams {
         &mut self,
         at: Stamp,
         path: Path,
-        segment: Segment<'_>,
+        mut segment: Segment<'_>,
         sink: &mut Sink<'_>,
     ) -> ControlFlow<()> {
         let back = Path { source: path.destination, destination: path.source, ..path };
-        if let Some(acknowledged) = segment.acknowledged {
-            self.with(back, sink, |stream, outlet| stream.received_up_to(acknowledged, outlet))?;
+        // From here on it is the number of the first byte.
+        segment.sequence = segment.sequence.wrapping_add(segment.has(SYN).into());
+        if segment.has(ACK) {
+            self.with(back, sink, |stream, outlet| stream.received_up_to(segment.acknowledgment, outlet))?;
         }
-        if segment.data.is_empty() && segment.flags & SYN == 0 {
+        if segment.payload.is_empty() && !segment.has(SYN) {
             return Continue(());
         }
-        let is_another = |stream: &Stream| match segment.flags & SYN {
-            0 => distance(stream.next, segment.sequence).unsigned_abs() > WINDOW,
-            _ => stream.first != segment.sequence,
+        let is_another = |stream: &Stream| match segment.has(SYN) {
+            false => distance(stream.next, segment.sequence).unsigned_abs() > WINDOW,
+            true => stream.first != segment.sequence,
         };
         if self.open.get(&path).is_some_and(is_another) {
             self.close(path, sink)?;
@@ -160,7 +137,7 @@ impl Stream {
 
     fn take(&mut self, at: Stamp, segment: &Segment<'_>, outlet: &mut Outlet<'_, '_>) -> ControlFlow<()> {
         let place = self.early.partition_point(|(other, ..)| distance(*other, segment.sequence) >= 0);
-        self.early.insert(place, (segment.sequence, at, segment.data.to_vec()));
+        self.early.insert(place, (segment.sequence, at, segment.payload.to_vec()));
         self.advance(at, outlet)?;
         if self.early.len() > MOST_EARLY { self.skip_gap(outlet) } else { Continue(()) }
     }

@@ -37,7 +37,7 @@ impl<'a> Crowd<'a> {
     }
 
     pub fn visit(&mut self, now: Time, most: u64, streams: &mut Streams) -> io::Result<()> {
- let plan = self.plan;
+        let plan = self.plan;
         for _ in 0..self.pace.due(now).min(most) {
             let number = (self.visits % u64::from(plan.sources.count())) as u32;
             let is_slow = self.kinds[number as usize % self.kinds.len()] == Mix::Slow;

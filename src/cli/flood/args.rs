@@ -60,7 +60,13 @@ pub struct Args {
     #[arg(long, help_heading = "Probes", value_name = "HOST:PORT", value_parser = endpoint)]
     pub ecscf: Vec<Endpoint>,
     /// What the calls go over; several take turns
-    #[arg(long, help_heading = "Probes", value_delimiter = ',', default_value = "udp", conflicts_with = "write")]
+    #[arg(
+        long,
+        help_heading = "Probes",
+        value_delimiter = ',',
+        default_value = "udp",
+        conflicts_with = "write"
+    )]
     pub transport: Vec<Transport>,
     /// The target's port for TLS. Its certificate is not checked
     #[arg(long, help_heading = "Probes", value_name = "PORT", value_parser = value_parser!(u16).range(1..))]

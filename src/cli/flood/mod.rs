@@ -113,7 +113,10 @@ fn open(args: &Args, plan: &Plan) -> Result<(Box<dyn Wire>, String), Failure> {
 fn open_kernel(plan: &Plan, played: &[Endpoint], raw: Option<Raw>) -> io::Result<Kernel> {
     let mut kernel = Kernel::open(plan.target, played, raw, plan.run as usize)?;
     let protocols: BTreeSet<_> = plan.traffic.mixes().iter().map(|mix| mix.protocol()).collect();
-    protocols.into_iter().filter(|&it| it != ip::UDP).try_for_each(|protocol| kernel.add_protocol(protocol))?;
+    protocols
+        .into_iter()
+        .filter(|&it| it != ip::UDP)
+        .try_for_each(|protocol| kernel.add_protocol(protocol))?;
     if plan.needs_streams() {
         kernel.add_streams()?;
     }

@@ -214,7 +214,13 @@ impl Agent {
         io.wire.send(self.local, to, text.as_bytes());
         // Responses to an INVITE are repeated on any transport, since a later hop may be UDP (§13.3.1.4).
         let is_reliable = self.transport.is_stream() && matches!(until, Awaited::Response(_));
-        self.repeats.push(Repeat { until, to, text, at: (!is_reliable).then_some(io.now + T1), interval: T1 });
+        self.repeats.push(Repeat {
+            until,
+            to,
+            text,
+            at: (!is_reliable).then_some(io.now + T1),
+            interval: T1,
+        });
     }
 
     fn settle(&mut self, awaited: &Awaited) -> bool {
@@ -226,7 +232,12 @@ impl Agent {
     }
 
     fn head(&self, dialog: &Dialog, method: &str, cseq: u32, branch: &str) -> String {
-        dialog.head(method, &cseq.to_string(), &format!("{} {}", self.transport.protocol(), self.local), branch)
+        dialog.head(
+            method,
+            &cseq.to_string(),
+            &format!("{} {}", self.transport.protocol(), self.local),
+            branch,
+        )
     }
 
     /// Ends a message; one that is part of an offer and answer gets a Contact and a session description.

@@ -139,9 +139,12 @@ impl Call {
             Start::Response(401) if message.cseq == 1 && self.script == Script::Agree => {
                 let mut parser = Parser::new();
                 let first = Message::parse(&mut parser, self.register.as_bytes());
-                self.outcome.refused = first.and_then(|first| security::answer(&mut self.caller, &first, message, io)).is_none();
+                self.outcome.refused =
+                    first.and_then(|first| security::answer(&mut self.caller, &first, message, io)).is_none();
             }
-            Start::Response(status) if message.method == "REGISTER" || message.cseq == 1 && message.method != "CANCEL" => {
+            Start::Response(status)
+                if message.method == "REGISTER" || message.cseq == 1 && message.method != "CANCEL" =>
+            {
                 self.first_response(message, status, io);
             }
             Start::Response(status) => self.later_response(message, status, io),
@@ -252,7 +255,9 @@ impl Call {
         let invite = Incoming::new(request, from);
         match self.script {
             Script::Whole(_) | Script::Cancelled => callee.respond(&invite, 183, "Session Progress", io),
-            Script::Register | Script::Agree | Script::Plain(_) | Script::Held => callee.respond(&invite, 200, "OK", io),
+            Script::Register | Script::Agree | Script::Plain(_) | Script::Held => {
+                callee.respond(&invite, 200, "OK", io)
+            }
         }
         self.callee = Some((callee, invite));
     }

@@ -100,7 +100,8 @@ impl<'a> Probes<'a> {
     }
 
     fn tallies_of(&mut self, class: Class, transport: Transport) -> impl Iterator<Item = &mut Tally> {
-        [&mut self.tallies[class as usize], self.by_transport.entry((class, transport)).or_default()].into_iter()
+        [&mut self.tallies[class as usize], self.by_transport.entry((class, transport)).or_default()]
+            .into_iter()
     }
 
     pub fn report(&self, transport: Transport) -> Classes {
@@ -170,7 +171,8 @@ impl<'a> Probes<'a> {
                 Some(challenge) => ("401 Unauthorized", challenge),
                 None => ("200 OK", ["Path", "Contact", "Expires"].map(|name| message.lines(name)).concat()),
             };
-            let response = format!("SIP/2.0 {status}\r\n{}{headers}Content-Length: 0\r\n\r\n", message.echo());
+            let response =
+                format!("SIP/2.0 {status}\r\n{}{headers}Content-Length: 0\r\n\r\n", message.echo());
             return wire.send(to, from, response.as_bytes());
         }
         let Some((id, class)) = self.probe_of(payload) else { return };

@@ -27,9 +27,14 @@ impl Probes<'_> {
         let (transport, turn) = (transports[sent % transports.len()], (sent / transports.len()) as u32);
         let number = self.caller(class, transport, turn);
         let ip = plan.callers.nth(number);
-        let target = Endpoint { port: if transport == Transport::Tls { plan.tls_port } else { plan.target.port }, ..plan.target };
+        let target = Endpoint {
+            port: if transport == Transport::Tls { plan.tls_port } else { plan.target.port },
+            ..plan.target
+        };
         let local = match (transport, wire.streams()) {
-            (Transport::Tcp | Transport::Tls, Some(streams)) => streams.connect(ip, target, transport == Transport::Tls)?,
+            (Transport::Tcp | Transport::Tls, Some(streams)) => {
+                streams.connect(ip, target, transport == Transport::Tls)?
+            }
             (Transport::Esp, _) if class != Class::Phone => Endpoint { ip, port: security::SERVER_PORT },
             _ => Endpoint { ip, port: self.port },
         };
@@ -47,7 +52,8 @@ impl Probes<'_> {
         values.set_source(ip.into(), 50_000_000 + number);
         Template::new(&transport.adapt(&text), local.port, target).fill(&values, &mut request);
         let mut parser = Parser::new();
-        let request = Message::parse(&mut parser, &request).expect("the probes' own requests are well formed");
+        let request =
+            Message::parse(&mut parser, &request).expect("the probes' own requests are well formed");
 
         let hold = if class == Class::EmergencyInvite { Duration::ZERO } else { plan.hold };
         let caller = Agent::new(format!("{id:016x}"), transport, local, target);

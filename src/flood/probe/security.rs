@@ -47,14 +47,21 @@ pub fn challenge(register: &Message<'_>) -> Option<String> {
 }
 
 /// Sets up the SAs that a 401 offers, and registers under them. `None` if it offers none.
-pub fn answer(phone: &mut Agent, first: &Message<'_>, challenge: &Message<'_>, io: &mut Io<'_>) -> Option<()> {
+pub fn answer(
+    phone: &mut Agent,
+    first: &Message<'_>,
+    challenge: &Message<'_>,
+    io: &mut Io<'_>,
+) -> Option<()> {
     let own = Mechanism::parse(first.header(mechanism::CLIENT).as_bytes())?;
-    let target = challenge.list(mechanism::SERVER).filter_map(Mechanism::parse).find(|it| it.suite == own.suite)?;
+    let target =
+        challenge.list(mechanism::SERVER).filter_map(Mechanism::parse).find(|it| it.suite == own.suite)?;
     let [ck, ik] = keys(first);
     let agreement = Agreement { keys: Keys::new(own.suite, &ck, &ik), phone: own, target };
     io.wire.phones()?.protect(phone.local.ip, agreement);
     phone.local.port = SERVER_PORT;
-    let kept = ["Contact", "Expires", "Supported", "Require", "Proxy-Require", mechanism::CLIENT, "Authorization"];
+    let kept =
+        ["Contact", "Expires", "Supported", "Require", "Proxy-Require", mechanism::CLIENT, "Authorization"];
     let headers = kept.map(|name| first.lines(name)).concat().replace(NO_NONCE, NONCE)
         + &challenge.lines(mechanism::SERVER).replace(mechanism::SERVER, mechanism::VERIFY);
     phone.request("REGISTER", &headers, io);

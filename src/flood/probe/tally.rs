@@ -56,7 +56,8 @@ impl Tally {
         calls.first_try += u64::from(success.is_some_and(|success| success.first_try));
         calls.succeeded += u64::from(success.is_some());
         calls.set_up += u64::from(outcome.set_up.is_some());
-        calls.set_up_in_1s += u64::from(outcome.set_up.is_some_and(|it| it.at - planned <= Duration::from_secs(1)));
+        calls.set_up_in_1s +=
+            u64::from(outcome.set_up.is_some_and(|it| it.at - planned <= Duration::from_secs(1)));
         calls.ended += u64::from(outcome.ended.is_some());
         calls.refused += u64::from(outcome.refused);
         calls.retransmissions += u64::from(outcome.retransmissions);

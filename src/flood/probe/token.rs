@@ -18,10 +18,11 @@ pub struct Token {
 impl Token {
     /// What the caller of a held call can make of it.
     pub(super) fn of(call: &Call) -> Self {
-let caller = call.caller();
+        let caller = call.caller();
         let dialog = &caller.dialog;
         let request = |dialog: &Dialog, method| {
-            dialog.head(method, "[sequence]", "SIP/2.0/UDP [source_host]:[source_port]", "[id]") + "Content-Length: 0\r\n"
+            dialog.head(method, "[sequence]", "SIP/2.0/UDP [source_host]:[source_port]", "[id]")
+                + "Content-Length: 0\r\n"
         };
         let Dialog { local_party, remote_party, .. } = dialog;
         let response = format!(

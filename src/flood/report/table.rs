@@ -35,7 +35,8 @@ impl Step {
             self.seconds
         );
         if let Some(Connections { open, opened }) = self.connections {
-            line += &format!(" Held {} connections, of {} opened.", grouped(open as f64), grouped(opened as f64));
+            line +=
+                &format!(" Held {} connections, of {} opened.", grouped(open as f64), grouped(opened as f64));
         }
         for (name, hop) in [("core", &self.core), ("E-CSCF", &self.ecscf)] {
             if let Some(hop) = hop {

@@ -111,7 +111,9 @@ impl Wire for Dpdk {
 
     fn flood_packet(&mut self, from: Ip, to: Ip, protocol: u8, payload: &[u8]) {
         let Self { outbox, framer, .. } = self;
-        framer.packet(from, to, protocol, payload, |piece| outbox.push(piece.wire_len(), |frame| piece.emit(frame)));
+        framer.packet(from, to, protocol, payload, |piece| {
+            outbox.push(piece.wire_len(), |frame| piece.emit(frame))
+        });
     }
 
     fn send(&mut self, from: Endpoint, to: Endpoint, payload: &[u8]) {

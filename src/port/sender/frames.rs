@@ -31,7 +31,14 @@ impl Framer {
     }
 
     /// The same for a packet of another protocol.
-    pub fn packet(&mut self, from: Ip, to: Ip, protocol: u8, payload: &[u8], mut take: impl FnMut(&Piece<'_>)) {
+    pub fn packet(
+        &mut self,
+        from: Ip,
+        to: Ip,
+        protocol: u8,
+        payload: &[u8],
+        mut take: impl FnMut(&Piece<'_>),
+    ) {
         let [source, destination] = [from, to].map(|ip| Endpoint { ip, port: 0 });
         let envelope = Envelope { link: self.link, source, destination, id: 0 };
         envelope.pieces_of(protocol, payload, MTU).for_each(|piece| take(&piece));

@@ -148,7 +148,9 @@ impl Wire for Kernel {
     fn flood_packet(&mut self, from: Ip, to: Ip, protocol: u8, payload: &[u8]) {
         match (&mut self.raw, self.protocols.iter().find(|(number, _)| *number == protocol)) {
             (Some(raw), _) => raw.push_packet(from, to, protocol, payload),
-            (None, Some((_, socket))) => self.batch.push(socket, from, Endpoint { ip: to, port: 0 }, payload, 1),
+            (None, Some((_, socket))) => {
+                self.batch.push(socket, from, Endpoint { ip: to, port: 0 }, payload, 1)
+            }
             (None, None) => self.batch.losses.unsent += 1,
         }
     }
@@ -187,7 +189,10 @@ impl Wire for Kernel {
         let phones = self.phones.iter().map(|phones| &phones.socket);
         let sockets = self.listeners.iter().map(|bound| &bound.socket).chain(phones).map(Socket::as_raw_fd);
         let all = sockets.chain(self.streams.iter().map(Streams::as_raw_fd));
-        sys::wait(&mut all.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 }).collect::<Vec<_>>(), limit);
+        sys::wait(
+            &mut all.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 }).collect::<Vec<_>>(),
+            limit,
+        );
     }
 
     fn losses(&self) -> Losses {
@@ -195,7 +200,9 @@ impl Wire for Kernel {
             (self.batch.losses, self.raw.as_ref().map(|raw| raw.ring.losses).unwrap_or_default());
         Losses {
             unsent: udp.unsent + raw.unsent,
-            queue_full: udp.queue_full + raw.queue_full + self.streams.as_ref().map_or(0, |streams| streams.refused),
+            queue_full: udp.queue_full
+                + raw.queue_full
+                + self.streams.as_ref().map_or(0, |streams| streams.refused),
             unread: self.listeners.iter().map(|bound| sys::drops(&bound.socket)).sum(),
         }
     }

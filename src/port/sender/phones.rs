@@ -43,7 +43,10 @@ impl Phones {
 
     /// Each phone's address, and the SPI under which it sends.
     pub fn spis(&self) -> Vec<(Ip, u32)> {
-        self.agreements.iter().map(|(phone, (agreement, _))| (phone.ip, agreement.target.server.spi)).collect()
+        self.agreements
+            .iter()
+            .map(|(phone, (agreement, _))| (phone.ip, agreement.target.server.spi))
+            .collect()
     }
 
     /// Queues a message if it is from a protected port. All go from our client port to the target's server port.
@@ -59,13 +62,23 @@ impl Phones {
         };
         *sequence = sequence.wrapping_add(1);
         let header = esp::Header { spi: target.server.spi, sequence: *sequence };
-        keys.seal(header, (*sequence).into(), ip::UDP, &[&envelope.inner_header(message), message], &mut self.packet);
+        keys.seal(
+            header,
+            (*sequence).into(),
+            ip::UDP,
+            &[&envelope.inner_header(message), message],
+            &mut self.packet,
+        );
         batch.push(&self.socket, from.ip, Endpoint { ip: to, port: 0 }, &self.packet, 1);
         true
     }
 
     /// Shows `take` what has come under the phones' SAs, and says whether more may be waiting.
-    pub(super) fn receive(&mut self, inbox: &mut Inbox, take: &mut dyn FnMut(Endpoint, Endpoint, &[u8])) -> bool {
+    pub(super) fn receive(
+        &mut self,
+        inbox: &mut Inbox,
+        take: &mut dyn FnMut(Endpoint, Endpoint, &[u8]),
+    ) -> bool {
         let Ok(messages) = inbox.read(&self.socket, BURST, 0) else { return false };
         let backlog = messages.len() == BURST;
         for message in messages {

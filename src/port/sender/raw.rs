@@ -43,7 +43,9 @@ impl Raw {
 
     pub(super) fn push_packet(&mut self, from: Ip, to: Ip, protocol: u8, payload: &[u8]) {
         let Self { ring, framer } = self;
-        framer.packet(from, to, protocol, payload, |piece| ring.push(piece.wire_len(), |frame| piece.emit(frame)));
+        framer.packet(from, to, protocol, payload, |piece| {
+            ring.push(piece.wire_len(), |frame| piece.emit(frame))
+        });
     }
 }
 

@@ -133,7 +133,7 @@ impl Inbox {
         socket: &Socket,
         most: usize,
         flags: c_int,
-    ) -> io::Result<impl ExactSizeIterator<Item = Message<'_>>> {
+    ) -> io::Result<impl ExactSizeIterator<Item = Message<'_>> + use<'_>> {
         // SAFETY: both are plain data, for which zeroes are valid.
         let (mut headers, mut vectors): ([libc::mmsghdr; BURST], [libc::iovec; BURST]) = unsafe { zeroed() };
         let headers = &mut headers[..most];

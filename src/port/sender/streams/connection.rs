@@ -45,7 +45,11 @@ impl Connection {
     }
 
     /// Shows `take` each message that has come. The end of the connection is an error.
-    pub fn read(&mut self, buffer: &mut [u8], take: &mut dyn FnMut(Endpoint, Endpoint, &[u8])) -> io::Result<()> {
+    pub fn read(
+        &mut self,
+        buffer: &mut [u8],
+        take: &mut dyn FnMut(Endpoint, Endpoint, &[u8]),
+    ) -> io::Result<()> {
         until_blocked(|| {
             match self.read_some(buffer)? {
                 0 => return Err(ErrorKind::UnexpectedEof.into()),
@@ -97,6 +101,7 @@ fn until_blocked(mut step: impl FnMut() -> io::Result<bool>) -> io::Result<()> {
 fn message_len(bytes: &[u8]) -> Option<usize> {
     let head = memchr::memmem::find(bytes, b"\r\n\r\n")? + 4;
     let mut parser = crate::sip::Parser::new();
-    let body = crate::sip::number(parser.parse(&bytes[..head]).ok()?.value(crate::sip::Name::ContentLength)?)?;
+    let body =
+        crate::sip::number(parser.parse(&bytes[..head]).ok()?.value(crate::sip::Name::ContentLength)?)?;
     Some(head + body as usize)
 }

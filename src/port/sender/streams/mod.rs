@@ -172,7 +172,8 @@ impl Streams {
     }
 
     fn accept(&mut self, fd: RawFd) -> io::Result<()> {
-        let listener = self.listeners.iter().find(|it| it.as_raw_fd() == fd).ok_or(io::ErrorKind::NotFound)?;
+        let listener =
+            self.listeners.iter().find(|it| it.as_raw_fd() == fd).ok_or(io::ErrorKind::NotFound)?;
         let (stream, remote) = listener.accept()?;
         let ends = (stream.local_addr()?.into(), remote.into());
         let fd = self.add(Connection { accepted: true, ..Connection::new(stream, ends, None) })?;

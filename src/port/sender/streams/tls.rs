@@ -12,9 +12,11 @@ use rustls::{ClientConfig, ClientConnection, DigitallySignedStruct, Error, Signa
 use crate::net::Ip;
 
 pub fn config() -> Result<Arc<ClientConfig>, Error> {
+    #[expect(deprecated, reason = "it lacks post-quantum key exchange, which a probe does not need")]
     let provider = crypto::ring::default_provider();
     let verifier = Arc::new(AnyCertificate(provider.signature_verification_algorithms));
-    let builder = ClientConfig::builder_with_provider(provider.into()).with_safe_default_protocol_versions()?;
+    let builder =
+        ClientConfig::builder_with_provider(provider.into()).with_safe_default_protocol_versions()?;
     let mut config = builder.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth();
     // Each probe is another phone, and costs the target a whole handshake.
     config.resumption = Resumption::disabled();

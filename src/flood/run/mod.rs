@@ -1,16 +1,18 @@
 //! The tester's loop.
 
+mod summary;
+
 use std::ops::ControlFlow;
 use std::time::Duration;
 
 use super::crowd::Crowd;
 use super::mix::Flood;
 use super::pace::Pace;
-use super::probe::{Class, Histogram, Probes, Received};
-use super::report::{self, Calls, Connections, Report, Step};
+use super::probe::{Class, Histogram, Probes};
+use super::report::{self, Calls, Report, Step};
 use super::{Error, Plan};
 use crate::net::{Endpoint, ip};
-use crate::port::sender::{Losses, Wire};
+use crate::port::sender::Wire;
 use crate::time::{Clock, Time};
 
 /// The most that is sent of the flood, or of one class, before the others get a turn.
@@ -51,18 +53,6 @@ pub struct Tester<'a, C> {
     bytes: u64,
 }
 
-/// The counters at one moment.
-#[derive(Clone, Copy)]
-struct Snapshot {
-    at: Time,
-    packets: u64,
-    bytes: u64,
-    losses: Losses,
-    core: Received,
-    ecscf: Received,
-    connections: Connections,
-}
-
 impl<'a, C: Clock> Tester<'a, C> {
     pub fn new(
         plan: &'a Plan,
@@ -92,11 +82,12 @@ impl<'a, C: Clock> Tester<'a, C> {
             report.registrations = Some(self.prepare(Class::Registration, count, rate, "registering")?);
         }
         if self.plan.phones() > 0 {
-            let calls = self.prepare(Class::Phone, self.plan.phones(), PHONE_RATE, "registering with IPsec")?;
+            let calls =
+                self.prepare(Class::Phone, self.plan.phones(), PHONE_RATE, "registering with IPsec")?;
             report.ipsec_registrations = Some(calls);
             if calls.succeeded == 0 {
- return Err(Error::NoAgreement);
-}
+                return Err(Error::NoAgreement);
+            }
         }
         let mut flood = self.flood()?;
         self.gather_crowd()?;
@@ -206,7 +197,9 @@ impl<'a, C: Clock> Tester<'a, C> {
             let ((from, protocol, message), target) = (flood.next(), self.plan.target);
             sent += match (protocol, self.wire.streams().filter(|_| self.plan.over_tcp)) {
                 (ip::UDP, None) => self.wire.flood(from, target, message),
-                (ip::UDP, Some(streams)) => streams.flood(from.ip, target, message).map(|()| 1).map_err(Error::Send)?,
+                (ip::UDP, Some(streams)) => {
+                    streams.flood(from.ip, target, message).map(|()| 1).map_err(Error::Send)?
+                }
                 _ => {
                     self.wire.flood_packet(from.ip, target.ip, protocol, message);
                     1
@@ -256,8 +249,10 @@ impl<'a, C: Clock> Tester<'a, C> {
         self.wire.flush().map_err(Error::Send)?;
 
         let turns = paces.iter().map(|(_, pace)| pace.next());
-        let next =
-            turns.chain([flood_due, probes.next_timer(), self.crowd.as_ref().and_then(Crowd::next)]).flatten().fold(self.next_progress, Time::min);
+        let next = turns
+            .chain([flood_due, probes.next_timer(), self.crowd.as_ref().and_then(Crowd::next)])
+            .flatten()
+            .fold(self.next_progress, Time::min);
         if !backlog && next - received > 2 * SPIN {
             self.wire.wait(next - received - SPIN);
         }
@@ -271,50 +266,5 @@ impl<'a, C: Clock> Tester<'a, C> {
         self.next_progress = now + PROGRESS_EVERY;
         let progress = progress(self);
         (self.watcher)(progress).continue_value().ok_or(Error::Interrupted)
-    }
-
-    fn snapshot(&mut self) -> Snapshot {
-        let (opened, open) = self.wire.streams().map(|streams| streams.crowd()).unwrap_or_default();
-        let losses = self.wire.losses();
-        Snapshot {
-            at: self.clock.now(),
-            packets: self.packets.saturating_sub(losses.unsent),
-            bytes: self.bytes,
-            losses,
-            core: self.probes.at_core,
-            ecscf: self.probes.at_ecscf,
-            connections: Connections { open, opened },
-        }
-    }
-
-    /// Rates are taken from `first` to `last`, and totals from `before` until now.
-    fn summarise(&mut self, rate: u32, [before, first, last]: [Snapshot; 3]) -> Step {
-        let after = self.snapshot();
-        let seconds = (last.at - first.at).as_secs_f64().max(1e-9);
-        let per_second = |first: u64, last: u64| last.saturating_sub(first) as f64 / seconds;
-        let offered_rate = per_second(first.packets, last.packets);
-        let hop = |of: fn(&Snapshot) -> Received| report::Hop {
-            new_request_rate: per_second(of(&first).new_requests, of(&last).new_requests),
-            message_rate: per_second(of(&first).messages, of(&last).messages),
-            new_requests: of(&after).new_requests - of(&before).new_requests,
-        };
-        Step {
-            rate,
-            offered_rate,
-            offered_mbit: per_second(first.bytes, last.bytes) * 8e-6,
-            generator_limited: (offered_rate + 1.0 / seconds) < 0.98 * f64::from(rate),
-            generator_lag_ms: self.lag.summary(),
-            seconds,
-            packets: after.packets.saturating_sub(before.packets),
-            queue_full: after.losses.queue_full - before.losses.queue_full,
-            unread: after.losses.unread.saturating_sub(before.losses.unread),
-            core: (!self.plan.core.is_empty()).then(|| hop(|snapshot| snapshot.core)),
-            ecscf: (!self.plan.ecscf.is_empty()).then(|| hop(|snapshot| snapshot.ecscf)),
-            connections: self.plan.sources_connect().then_some(last.connections),
-            transports: self.plan.transports.iter().map(|&over| (over, self.probes.report(over))).collect(),
-            emergency_invites: self.probes.tally(Class::EmergencyInvite).report(),
-            emergency_calls: self.probes.tally(Class::EmergencyCall).report(),
-            ordinary_calls: self.probes.tally(Class::OrdinaryCall).report(),
-        }
     }
 }
