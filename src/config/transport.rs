@@ -9,7 +9,7 @@ impl Config {
         match transport {
             Transport::Udp | Transport::Tcp => Some(self.sip.port),
             Transport::Tls => None,
-            Transport::ProtectedUdp | Transport::ProtectedTcp => None,
+            Transport::ProtectedUdp | Transport::ProtectedTcp => self.ipsec.as_ref().map(|ipsec| ipsec.port),
         }
     }
 

@@ -1,5 +1,6 @@
 //! The control thread: all that is slow or keeps state. Calls go through without it.
 
+mod associations;
 mod call;
 mod health;
 mod journal;
@@ -11,6 +12,7 @@ mod registrar;
 mod status;
 mod supervisor;
 mod throttle;
+mod upkeep;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -23,7 +25,7 @@ pub use record::Record;
 pub use status::Status;
 
 use crate::config::Config;
-use crate::pipeline::{Context, Note, Registered, Shared};
+use crate::pipeline::{Context, News, Note, Registered, Shared};
 use crate::sip::Parser;
 use crate::telemetry::Counters;
 use crate::time::{Clock, Time};
@@ -109,9 +111,11 @@ impl Control {
 
         let mut busy = false;
         for mailbox in &shared.registrations {
-            let mut learn = |Registered { token, sent }, bytes: &[u8]| {
-                if let Ok(message) = parser.parse(bytes) {
-                    registrar.learn(post, token, &message);
+            let mut learn = |Registered { token, sent, news }, bytes: &[u8]| {
+                match (news, parser.parse(bytes)) {
+                    (News::Challenged(set), _) => registrar.keeper.offer(post, set),
+                    (News::Accepted { under }, Ok(ok)) => registrar.learn(post, token, under, &ok),
+                    (News::Accepted { .. }, Err(_)) => {}
                 }
                 if !sent {
                     post.send(token.access, token.urgency(), bytes);

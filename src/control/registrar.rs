@@ -1,10 +1,12 @@
 //! Keeps the table of registrations, from the core's 200 to each REGISTER (TS 24.229 §5.2.2.1).
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::associations::{self, Keeper};
 use super::post::Post;
+use super::upkeep::Upkeep;
 use crate::pipeline::proxy::{identity, register};
 use crate::pipeline::{
     Binding, Bucket, CHALLENGE_SECONDS, Context, EMERGENCY_REGISTRATIONS, Flow, Note, Rank, Standing, Token,
@@ -21,28 +23,33 @@ const MOST_IDENTITIES: usize = 16;
 const LONGEST_IDENTITY: usize = 256;
 const LONGEST_SERVICE_ROUTE: usize = 2048;
 
-const SWEEP_EVERY: Duration = Duration::from_millis(20);
-/// The whole table is swept once a minute.
-const SWEEPS: usize = 3000;
-/// Far longer than a worker holds a bucket.
-const RETIRED_FOR: Duration = Duration::from_millis(200);
-
 #[derive(Default)]
 pub struct Registrar {
     /// Normal ones, and emergency ones.
     counts: [usize; 2],
     /// The emergency ones, by when they were last used and then by the digests of their flow and user.
     by_use: BTreeMap<(Time, u64, u64), Flow>,
-    retired: VecDeque<(Time, Arc<Bucket>)>,
-    swept: usize,
-    next_sweep: Time,
+    upkeep: Upkeep<Arc<Binding>>,
+    pub keeper: Keeper,
 }
 
 impl Registrar {
-    pub fn learn(&mut self, post: &Post<'_>, token: Token, ok: &Message<'_>) {
+    /// `under` is an SPI of the SAs that the REGISTER came under.
+    pub fn learn(&mut self, post: &Post<'_>, token: Token, under: Option<u32>, ok: &Message<'_>) {
         let cx = &post.cx;
         let Some(to) = ok.value(Name::To).and_then(Address::parse) else { return };
-        let (flow, user) = (token.access, identity::digest(&cx.shared.keys, to.uri));
+        let flow = match under.map(|spi| associations::establish(cx, token.access, spi)) {
+            None => token.access,
+            Some(None) => return,
+            Some(Some((flow, is_new))) => {
+                // What is left there belongs to the phone that had the address before.
+                if is_new {
+                    self.change(post, flow, |bucket| bucket.retain(|binding| binding.flow != flow));
+                }
+                flow
+            }
+        };
+        let user = identity::digest(&cx.shared.keys, to.uri);
         let contacts = || ok.list(Name::Contact).filter_map(Address::parse);
         // A phone's two kinds of registration can differ in nothing but `sos`.
         let is_of_its_kind =
@@ -81,6 +88,8 @@ impl Registrar {
             used: cx.now,
         };
         let has_room = emergency || self.counts[0] < cx.policy.config.sip.max_registrations;
+        // Also if there is no room: the phone takes itself for registered, and will call under its SAs.
+        associations::keep_until(cx, flow, binding.expires);
         self.change(post, flow, |bucket| {
             let earlier = take(bucket, flow, user, emergency);
             // Nor does a refresh take away the time that a call has added.
@@ -95,11 +104,15 @@ impl Registrar {
                 _ => post.status.registrations_refused.add(1),
             }
         });
+        if seconds == 0 {
+            associations::end_if_unbound(cx, flow);
+        }
         // A registrar may grant them for days, and the newest is the one that is about to call.
         if self.counts[1] > EMERGENCY_REGISTRATIONS
             && let Some((&(.., user), &flow)) = self.by_use.first_key_value()
         {
             self.change(post, flow, |bucket| drop(take(bucket, flow, user, true)));
+            associations::end_if_unbound(cx, flow);
         }
     }
 
@@ -113,7 +126,9 @@ impl Registrar {
             Note::Ended { token, .. } if token.rank == Rank::Emergency => (token.access, None, false),
             _ => return,
         };
+        let flow = shared.associations.canonical(flow, now);
         let (digest, seconds) = (shared.keys.flow(flow), policy.config.emergency.callback_time);
+        associations::keep_until(&post.cx, flow, now + Duration::from_secs(seconds.into()));
         if known || !shared.callbacks.is_crowded(digest, now) || shared.callbacks.get(digest, now).is_some() {
             [digest].into_iter().chain(user).for_each(|key| shared.callbacks.put(key, 0, now, seconds));
         }
@@ -178,25 +193,19 @@ impl Registrar {
                 self.by_use.insert(key(binding), binding.flow);
             }
         }
-        bucket.shrink_to_fit();
-        self.retired.extend(shared.bindings.replace(place, bucket).map(|old| (now, old)));
+        self.upkeep.publish(&shared.bindings, place, bucket, now);
         post.status.registrations.iter().zip(self.counts).for_each(|(shown, count)| shown.set(count as u64));
     }
 
     /// Frees what has expired. Workers do not wait for this: they look at the time themselves.
     pub fn tick(&mut self, post: &Post<'_>) {
         let Context { shared, now, .. } = post.cx;
-        while self.retired.pop_front_if(|(since, _)| now - *since > RETIRED_FOR).is_some() {}
-        if now < self.next_sweep || self.counts == [0; 2] {
-            return;
-        }
-        self.next_sweep = now + SWEEP_EVERY;
-        for _ in 0..shared.bindings.buckets().div_ceil(SWEEPS) {
-            self.swept = (self.swept + 1) % shared.bindings.buckets();
-            if shared.bindings.load(self.swept).all().iter().any(|binding| binding.expires <= now) {
-                self.replace(post, self.swept, |_| ());
+        for place in self.upkeep.tick(shared.bindings.len(), self.counts == [0; 2], now) {
+            if shared.bindings.load(place).all().iter().any(|binding| binding.expires <= now) {
+                self.replace(post, place, |_| ());
             }
         }
+        self.keeper.tick(post);
     }
 }
 

@@ -80,6 +80,12 @@ impl Status {
             let kinds = status.registrations.iter().zip(["normal", "emergency"]);
             kinds.map(|(count, kind)| Sample::new(count.get()).label("kind", kind)).collect()
         });
+        let associations = Arc::clone(&shared.associations);
+        metrics.gauge(
+            "security_associations",
+            "IPsec SAs in the table, four for each authentication.",
+            move || vec![Sample::new(4 * associations.len() as u64)],
+        );
         let beating = Arc::clone(shared);
         metrics.gauge("control_up", "1 while the control thread runs.", move || {
             vec![Sample::new(beating.control_is_alive(clock.now()).into())]

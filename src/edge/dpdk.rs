@@ -10,6 +10,7 @@ use super::{Error, Ports, Share, add_missed_packets};
 use crate::config::Config;
 use crate::net::{Endpoint, Ip, Mac};
 use crate::pipeline::Shared;
+use crate::pipeline::security::Associations;
 use crate::port::dpdk::{Devices, DpdkNic};
 use crate::port::ethernet::{EthernetPort, Hooks, Network};
 use crate::telemetry::{Counters, Metrics, Sample};
@@ -38,6 +39,10 @@ impl Hooks for Shared {
 
     fn report_unreachable(&self, remote: Endpoint) {
         Shared::report_unreachable(self, remote);
+    }
+
+    fn associations(&self) -> Option<Arc<Associations>> {
+        Some(Arc::clone(&self.associations))
     }
 }
 

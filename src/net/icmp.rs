@@ -5,7 +5,7 @@ use zerocopy::{FromBytes, Immutable, KnownLayout};
 
 use super::checksum::Sum;
 use super::ip::{self, Extent, ICMP, ICMPV6};
-use super::{Endpoint, Ip, ipv4, ipv6, split, udp};
+use super::{Endpoint, Ip, esp, ipv4, ipv6, split, udp};
 
 const V4_UNREACHABLE: u8 = 3;
 const V4_FRAGMENTATION_NEEDED: u8 = 4;
@@ -31,7 +31,7 @@ pub enum Message {
     TooBig { quote: Quote, mtu: u32 },
 }
 
-/// The UDP datagram that an error is about.
+/// The UDP datagram that an error is about, or the ESP packet, whose ports are given as 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Quote {
     pub source: Endpoint,
@@ -61,9 +61,14 @@ impl Quote {
         let parse = if protocol == ICMP { ipv4::parse } else { ipv6::parse };
         let ip::Packet { header, payload } = parse(bytes, Extent::Quoted).ok()?;
         let (udp, _) = split::<udp::Wire>(payload).ok()?;
-        (header.protocol == ip::UDP && header.part.offset == 0).then(|| Self {
-            source: Endpoint { ip: header.source, port: udp.source.get() },
-            destination: Endpoint { ip: header.destination, port: udp.destination.get() },
+        let [source, destination] = match header.protocol {
+            ip::UDP => [udp.source.get(), udp.destination.get()],
+            esp::PROTOCOL => [0; 2],
+            _ => return None,
+        };
+        (header.part.offset == 0).then_some(Self {
+            source: Endpoint { ip: header.source, port: source },
+            destination: Endpoint { ip: header.destination, port: destination },
         })
     }
 }

@@ -3,10 +3,12 @@
 use zerocopy::network_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
+use super::checksum::Sum;
 use super::{Endpoint, Error, ip, put, split};
 
 pub const PROTOCOL: u8 = 6;
 pub const HEADER_LEN: usize = size_of::<Wire>();
+pub const LONGEST_HEADER: usize = 60;
 
 pub const SYN: u8 = 0x02;
 pub const RST: u8 = 0x04;
@@ -98,12 +100,58 @@ impl<'a> Segment<'a> {
     }
 }
 
+/// Lowers the MSS that a SYN announces, so that no packet is longer than `mtu` (RFC 9293 §3.7.1).
+///
+/// `segment` needs to hold no more than the header.
+pub fn clamp_mss(ip: &ip::Header, segment: &mut [u8], mtu: usize) {
+    const END: u8 = 0;
+    const NO_OPERATION: u8 = 1;
+    const MSS: u8 = 2;
+    let Ok((wire, rest)) = Wire::mut_from_prefix(segment) else { return };
+    let len = (4 * usize::from(wire.words >> 4)).saturating_sub(HEADER_LEN);
+    let Some(options) = rest.get_mut(..len).filter(|_| wire.flags & SYN != 0) else { return };
+    let most = (mtu.saturating_sub(ip.wire_len() + HEADER_LEN) as u16).to_be_bytes();
+    let (before, mut at) = (Sum::default().with(options).finish(), 0);
+    while let Some(option) = options.get_mut(at..) {
+        at += match option {
+            [MSS, 4, high, low, ..] => {
+                [*high, *low] = most.min([*high, *low]);
+                4
+            }
+            [NO_OPERATION, ..] => 1,
+            [] | [_] | [END, ..] | [_, 0 | 1, ..] => break,
+            [_, len, ..] => usize::from(*len),
+        };
+    }
+    // RFC 1624 §3.
+    wire.checksum =
+        Sum::default().with(&wire.checksum.map(|byte| !byte)).with(&before).with(options).finish();
+}
+
 #[cfg(test)]
 mod tests {
     use etherparse::{PacketBuilder, TcpOptionElement};
 
     use super::*;
     use crate::net::ethernet;
+
+    #[test]
+    fn only_too_large_an_mss_of_a_syn_is_lowered() {
+        let written = |flags, mss: u16| {
+            let [high, low] = mss.to_be_bytes();
+            let options = &[3, 3, 7, 2, 4, high, low, 1, 9, 0, 2, 4];
+            let end = Endpoint { ip: crate::net::Ip::v4([10, 0, 0, 1]), port: 1 };
+            let segment = Segment { source: end, destination: end, flags, options, ..Segment::default() };
+            let mut bytes = vec![0; segment.wire_len()];
+            segment.emit(&mut bytes);
+            (segment.ip_header(), bytes)
+        };
+        for (flags, announced, expected) in [(SYN, 1460, 1360), (SYN | ACK, 536, 536), (ACK, 1460, 1460)] {
+            let (ip, mut bytes) = written(flags, announced);
+            clamp_mss(&ip, &mut bytes, 1400);
+            assert_eq!(bytes, written(flags, expected).1);
+        }
+    }
 
     #[test]
     fn a_segment_of_etherparse_is_read_and_written_alike() {

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::peers::Peer;
+use super::security::Set;
 use super::{Flow, Token};
 use crate::config::Target;
 use crate::time::Time;
@@ -90,10 +91,19 @@ pub struct Refused {
     pub service_len: usize,
 }
 
-/// Comes with the 200 to a REGISTER, as it is to reach the phone.
-#[derive(Clone, Copy, Debug)]
+/// Comes with the response to a REGISTER, as it is to reach the phone.
+#[derive(Debug)]
 pub struct Registered {
     pub token: Token,
-    /// The control thread seemed stalled, so the worker did not hold the 200 back for it.
+    /// The control thread seemed stalled, so the worker did not hold the response back for it.
     pub sent: bool,
+    pub news: News,
+}
+
+#[derive(Debug)]
+pub enum News {
+    /// A 200, with an SPI of the SAs that its REGISTER came under.
+    Accepted { under: Option<u32> },
+    /// A 401, with the SAs that it announces.
+    Challenged(Set),
 }

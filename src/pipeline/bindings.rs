@@ -27,18 +27,19 @@ pub struct Binding {
 }
 
 pub type Bucket = Vec<Arc<Binding>>;
+pub type Bindings = Buckets<Arc<Binding>>;
 
 /// A change replaces one bucket, which holds a flow or two.
-pub struct Bindings {
-    buckets: Box<[ArcSwapOption<Bucket>]>,
+pub struct Buckets<T> {
+    buckets: Box<[ArcSwapOption<Vec<T>>]>,
 }
 
-impl Bindings {
+impl<T> Buckets<T> {
     pub fn new(capacity: usize) -> Self {
         Self { buckets: simd::resident(capacity.div_ceil(2), ArcSwapOption::empty) }
     }
 
-    pub fn buckets(&self) -> usize {
+    pub fn len(&self) -> usize {
         self.buckets.len()
     }
 
@@ -47,24 +48,26 @@ impl Bindings {
         flow as usize % self.buckets.len()
     }
 
-    pub fn load(&self, place: usize) -> View {
+    pub fn load(&self, place: usize) -> View<T> {
         View(self.buckets[place].load())
     }
 
     /// Returns the old bucket, for the writer to keep until no worker can be the last to hold it.
-    pub fn replace(&self, place: usize, bucket: Bucket) -> Option<Arc<Bucket>> {
+    pub fn replace(&self, place: usize, bucket: Vec<T>) -> Option<Arc<Vec<T>>> {
         self.buckets[place].swap((!bucket.is_empty()).then(|| Arc::new(bucket)))
     }
 }
 
 /// One bucket as it was when it was loaded.
-pub struct View(Guard<Option<Arc<Bucket>>>);
+pub struct View<T = Arc<Binding>>(Guard<Option<Arc<Vec<T>>>>);
 
-impl View {
-    pub fn all(&self) -> &[Arc<Binding>] {
+impl<T> View<T> {
+    pub fn all(&self) -> &[T] {
         self.0.as_deref().map_or(&[], Vec::as_slice)
     }
+}
 
+impl View {
     pub fn on(&self, flow: Flow, now: Time) -> impl Iterator<Item = &Binding> + Clone {
         self.all()
             .iter()

@@ -33,8 +33,9 @@ mod waiting;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use attempt::{Attempt, Note, Refused, Registered, Sent, calls_for_failover};
-pub use bindings::{Binding, Bucket};
+pub use attempt::{Attempt, News, Note, Refused, Registered, Sent, calls_for_failover};
+pub use bindings::{Binding, Bucket, Buckets};
+pub use gate::Gate;
 pub use io::{BURST, Datagram, Egress, Flow, Urgency};
 pub use keys::{Key, Keys};
 pub use ledger::Ledger;

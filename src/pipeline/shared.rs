@@ -14,6 +14,7 @@ use super::overload::Overload;
 use super::peers::Peer;
 use super::policy::Policy;
 use super::queue::Gates;
+use super::security::Associations;
 use super::tap::Tap;
 use super::{Flow, Keys, Rank, Urgency, triage};
 use crate::config::{Config, Target};
@@ -53,6 +54,7 @@ pub struct Shared {
     /// Flows and users with an emergency registration, and the few registered flows that `flows` has no room for.
     pub emergency_registered: Ledger,
     pub bindings: Bindings,
+    pub associations: Arc<Associations>,
     /// The sources that have registered, whatever the flow. Their SYNs are served first.
     registered_sources: Ledger,
     /// Flows and users that have just called for help.
@@ -91,6 +93,7 @@ impl Shared {
             emergency_registered: roomy(2 * EMERGENCY_REGISTRATIONS),
             bindings: Bindings::new(config.sip.max_registrations + EMERGENCY_REGISTRATIONS),
             registered_sources: Ledger::new(2 * config.sip.max_registrations),
+            associations: Associations::new(config).into(),
             callbacks: roomy(1 << 15),
             admitted: roomy(1 << 18),
             emergency_calls: roomy(1 << 16),
@@ -158,11 +161,12 @@ impl Shared {
     }
 
     /// The part of each table and ring that is in use, as of the last heartbeat.
-    pub fn fill(&self) -> [(&'static str, f64); 8] {
+    pub fn fill(&self) -> [(&'static str, f64); 9] {
         let now = Time::from_nanos(self.heartbeat.load(Relaxed));
         [
             ("flows", self.flows.fill(now)),
             ("emergency_flows", self.emergency_registered.fill(now)),
+            ("security_associations", self.associations.fill()),
             ("callbacks", self.callbacks.fill(now)),
             ("ordinary_calls", self.admitted.fill(now)),
             ("emergency_calls", self.emergency_calls.fill(now)),

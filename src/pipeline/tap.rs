@@ -12,6 +12,7 @@ use super::gate::Gate;
 use super::mailbox::Mailbox;
 use super::proxy::{Handled, Proxy};
 use super::queue::Queue;
+use super::security::blank_keys;
 use super::store::Ticket;
 use super::{Context, Datagram, Egress, Flow, Urgency};
 use crate::net::Ip;
@@ -131,9 +132,9 @@ impl Tap {
         self.open.fetch_and(!(1 << outlet as u8), AcqRel);
     }
 
-    /// Lends the oldest copy to `read`.
+    /// Lends the oldest copy to `read`, without the keys that a challenge holds.
     pub fn take<R>(&self, outlet: Outlet, read: impl FnOnce(Sighting, &[u8]) -> R) -> Option<R> {
-        self.lines[outlet as usize].get()?.letters.take(read)
+        self.lines[outlet as usize].get()?.letters.take(|sighting, bytes| read(sighting, &blank_keys(bytes)))
     }
 
     #[inline(always)]

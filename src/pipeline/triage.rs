@@ -88,7 +88,8 @@ impl Triage {
         has_room: impl Fn(Queue, Lane) -> bool,
     ) -> Result<Verdict, DropReason> {
         let standing = cx.shared.standing(glance.flow, cx.now);
-        let registered = standing == Some(Standing::Registered);
+        // Only a subscriber has the keys of an SA.
+        let registered = standing == Some(Standing::Registered) || datagram.flow.transport.is_protected();
         let origin = cx.policy.origin(datagram);
         let reader = Reader { cx, datagram, glance, origin, registered };
         let (queue, class, source, lane) =

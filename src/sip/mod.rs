@@ -42,7 +42,7 @@ pub(crate) use call_id::call_id;
 pub(crate) use name::{Name, Names};
 pub(crate) use splice::{Splice, Write, hex};
 pub(crate) use start::{Method, request_target};
-pub(crate) use text::{Param, Params, is_token, list, number};
+pub(crate) use text::{Param, Params, auth_params, is_token, list, number};
 pub(crate) use transport::Transport;
 pub(crate) use uri::Uri;
 pub(crate) use validate::{CSeq, Essentials};

@@ -75,6 +75,16 @@ pub fn list(value: &[u8]) -> impl Iterator<Item = &[u8]> {
     })
 }
 
+/// The values, without their quotes, of the parameters called `name` in a challenge or in credentials.
+pub fn auth_params<'a>(value: &'a [u8], name: &'static str) -> impl Iterator<Item = &'a [u8]> {
+    list(split_while(value, is_token).1).filter_map(move |param| {
+        let (own, rest) = split_while(param, is_token);
+        match after(b'=', rest).filter(|_| own.eq_ignore_ascii_case(name.as_bytes()))? {
+            [b'"', value @ .., b'"'] | value => Some(value),
+        }
+    })
+}
+
 fn separating_comma(text: &[u8]) -> Option<usize> {
     let mut at = 0;
     loop {

@@ -22,6 +22,24 @@ impl Counter {
     }
 }
 
+/// An array with a value for each [`DropReason`], of which there are too many to derive `Default`.
+#[derive(Debug)]
+pub struct ByReason<T>(pub [T; DropReason::COUNT]);
+
+impl<T: Default> Default for ByReason<T> {
+    fn default() -> Self {
+        Self(std::array::from_fn(|_| T::default()))
+    }
+}
+
+impl<T> std::ops::Deref for ByReason<T> {
+    type Target = [T; DropReason::COUNT];
+
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}
+
 /// Aligned so that no two workers write one cache line.
 #[derive(Debug, Default)]
 #[repr(align(128))]
@@ -41,9 +59,9 @@ pub struct Counters {
     /// Messages sent on, by [`Class`].
     pub forwarded: [Counter; Class::COUNT],
     /// By [`DropReason`].
-    pub dropped: [Counter; DropReason::COUNT],
+    pub dropped: ByReason<Counter>,
     /// The proxy's drops of emergency messages again, by [`DropReason`].
-    pub emergency_dropped: [Counter; DropReason::COUNT],
+    pub emergency_dropped: ByReason<Counter>,
     /// The drops for overload again, by [`Class`].
     pub shed: [Counter; Class::COUNT],
     /// Messages waiting in the rings now, by [`Class`].

@@ -60,6 +60,22 @@ labels! {
         FragmentExpired = "fragment_expired",
         /// A fragment made room for newer ones.
         FragmentEvicted = "fragment_evicted",
+        /// ESP under an SPI that its source does not have.
+        UnknownSpi = "unknown_spi",
+        /// ESP with a sequence number that has come before, or is too old.
+        EspReplayed = "esp_replayed",
+        /// ESP whose integrity check fails.
+        EspAltered = "esp_altered",
+        /// Good ESP around a protocol or ports that its SA is not for.
+        EspMismatch = "esp_mismatch",
+        /// ESP that there was no time to verify, under an SA that is flooded.
+        EspLimit = "esp_limit",
+        /// It came without ESP, for a protected port or a protected call.
+        Unprotected = "unprotected",
+        /// Security agreement failed: there is no common algorithm, or the offer or its answer was changed.
+        SecAgree = "sec_agree",
+        /// It was for a phone whose SAs are gone.
+        NoSa = "no_sa",
         /// More came for the companion than its share, or than it can take.
         CompanionLimit = "companion_limit",
         /// A few bytes that hold a NAT binding open.

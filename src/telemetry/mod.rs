@@ -7,7 +7,7 @@ mod latency;
 mod metrics;
 mod pulse;
 
-pub use counters::{Counter, Counters};
+pub use counters::{ByReason, Counter, Counters};
 pub use labels::{Class, DropReason, Outlet};
 pub use latency::{Latencies, Stopwatch};
 pub use metrics::{Families, Metrics, Sample};

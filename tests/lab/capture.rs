@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::Read;
+use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 
@@ -23,9 +24,7 @@ impl Capture {
         Self(socket)
     }
 
-    /// Checks that the edge sent at least `messages` of SIP, and nothing that tshark finds fault with.
-    #[track_caller]
-    pub fn assert_flawless(mut self, lab: &Lab, setup: Setup, messages: usize) {
+    pub fn save(mut self, lab: &Lab) -> PathBuf {
         let path = lab.path("wire.pcap");
         let mut writer = PcapWriter::new(File::create(&path).unwrap()).unwrap();
         let mut frame = vec![0; 1 << 17];
@@ -34,8 +33,13 @@ impl Capture {
                 .write_packet(&PcapPacket::new(Duration::ZERO, len as u32, &frame[..len]).unwrap())
                 .unwrap();
         }
-        drop(writer);
+        path
+    }
 
+    /// Checks that the edge sent at least `messages` of SIP, and nothing that tshark finds fault with.
+    #[track_caller]
+    pub fn assert_flawless(self, lab: &Lab, setup: Setup, messages: usize) {
+        let path = self.save(lab);
         let sources = [EDGE, setup.inside(EDGE)].map(|host| {
             format!("ip.src#1=={} || ipv6.src#1=={}", host.at(Family::V4).ip(), host.at(Family::V6).ip())
         });

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::Count;
-use crate::telemetry::{Class, DropReason, Metrics};
+use crate::telemetry::{ByReason, Class, DropReason, Metrics};
 use crate::time::Time;
 
 pub const SECONDS: usize = 120;
@@ -19,7 +19,7 @@ pub struct Reading {
     pub emergency_failed: u64,
     pub forwarded: [u64; Class::COUNT],
     pub shed: [u64; Class::COUNT],
-    pub dropped: [u64; DropReason::COUNT],
+    pub dropped: ByReason<u64>,
 }
 
 impl Reading {
@@ -33,7 +33,7 @@ impl Reading {
             emergency_failed: families.sum("emergency_failed"),
             forwarded: Class::ALL.map(|class| metrics.sum(|it| &it.forwarded[class as usize])),
             shed: Class::ALL.map(|class| metrics.sum(|it| &it.shed[class as usize])),
-            dropped: DropReason::ALL.map(|reason| metrics.dropped(reason)),
+            dropped: ByReason(DropReason::ALL.map(|reason| metrics.dropped(reason))),
         }
     }
 }

@@ -4,11 +4,11 @@ use std::ops::Range;
 
 use super::Sender;
 use super::hop::Hop;
-use super::register;
 use super::reply::{own_tag, stamp_via};
 use super::request::Request;
 use super::route::{RequestUri, Route, Routes};
 use super::trust::{self, retain};
+use super::{agreement, challenge, register};
 use crate::pipeline::{Egress, Note, Origin, Rank};
 use crate::sip::{Essentials, Header, Method, Name, Names, Splice, Write};
 use crate::telemetry::DropReason;
@@ -47,6 +47,9 @@ impl<E: Egress> Sender<'_, E> {
 
         let hop = Hop { token: route.token, call: request.call, transaction: request.transaction };
         hop.via(cx, out);
+        if let Some(agreement) = &request.agreement {
+            challenge::extend_via(agreement, out);
+        }
         if request.method.may_start_dialog() && (!route.in_dialog || request.method == Method::Notify) {
             hop.record_route(cx, out);
         }
@@ -115,6 +118,7 @@ impl<E: Egress> Sender<'_, E> {
         } else {
             Names::default()
         });
+        let edited = if request.agreement.is_some() { edited.with(Name::Other) } else { edited };
         let (mut splice, mut seen) = (Splice::new(message.head(), self.out), Names::default());
         let kept_routes = match route.routes {
             Routes::Trim { front, last: true, .. } => front..message.list(Name::Route).count() - 1,
@@ -136,8 +140,16 @@ impl<E: Egress> Sender<'_, E> {
                 (Name::MaxForwards, _) if is_first => {
                     _ = splice.cut(header.value()).number(max_forwards(request).into())
                 }
-                // Only an emergency request gets this far with one, and the next proxy would refuse it.
+                // It is ours, or the request is an emergency and the next proxy would refuse it.
                 (Name::ProxyRequire, _) => _ = splice.cut(header.line()),
+                (Name::Other, _) => agreement::filter(&mut splice, header),
+                (Name::Authorization, _) if request.origin != Origin::Core => {
+                    border.filter(&mut splice, header);
+                    if let Some(agreement) = request.agreement.filter(|_| request.method == Method::Register)
+                    {
+                        agreement.mark(&mut splice, header);
+                    }
+                }
                 _ if MENDED.has(name) => mend(&mut splice, request, header, is_first),
                 _ => border.filter(&mut splice, header),
             }

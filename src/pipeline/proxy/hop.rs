@@ -32,10 +32,12 @@ impl Hop {
     /// Twice where the two sides know us by different addresses or transports (RFC 5658 §5).
     #[inline]
     pub fn record_route(&self, cx: &Context<'_>, out: &mut Vec<u8>) {
-        let (from, toward) = self.ends();
+        let mut hop = *self;
+        hop.token.access = cx.shared.associations.canonical(hop.token.access, cx.now);
+        let (from, toward) = hop.ends();
         let start = out.len();
         out.put("Record-Route: <sip:");
-        Token { attempt: 0, ..self.token }.write(&cx.shared.keys, Purpose::RecordRoute(self.call), out);
+        Token { attempt: 0, ..hop.token }.write(&cx.shared.keys, Purpose::RecordRoute(self.call), out);
         let up_to_host = start..out.put("@").len();
         out.put(cx.policy.local(toward)).put(";lr>\r\n");
         if from.end() != toward.end() {
@@ -69,7 +71,7 @@ pub fn transaction_of(branch: &[u8]) -> Option<u64> {
 ///
 /// A phone trusts a 380 only if that repeats this URI, so nothing in it may depend on the REGISTER.
 pub fn path_uri(cx: &Context<'_>, access: Flow, out: &mut Vec<u8>) {
-    let policy = cx.policy;
+    let (policy, access) = (cx.policy, cx.shared.associations.canonical(access, cx.now));
     let hops = policy.next_hops.iter().filter_map(|peer| policy.target(*peer));
     let toward_core = hops.filter_map(|hop| policy.toward(hop, Side::Core, access)).next();
     out.put("<sip:");

@@ -1,5 +1,7 @@
 //! The stateless proxy (RFC 3261 §16.11), with what a P-CSCF adds to it (TS 24.229 §5.2).
 
+mod agreement;
+mod challenge;
 mod emergency;
 mod forward;
 pub mod hop;

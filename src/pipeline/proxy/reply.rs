@@ -2,7 +2,7 @@
 
 use std::io::Write as _;
 
-use super::hop;
+use super::{agreement, hop};
 use crate::net::{Endpoint, Ip};
 use crate::pipeline::overload::Overload;
 use crate::pipeline::{Context, Flow};
@@ -32,6 +32,8 @@ pub enum Refusal<'a> {
     Overload,
     Version,
     TooLarge,
+    Agreement,
+    Unprotected,
 }
 
 impl<'a> Refusal<'a> {
@@ -51,6 +53,8 @@ impl<'a> Refusal<'a> {
             Self::NoSuchCall => (481, "Call/Transaction Does Not Exist", DropReason::Redirected),
             Self::TooManyHops => (483, "Too Many Hops", DropReason::TooManyHops),
             Self::Terminated => (487, "Request Terminated", DropReason::Absorbed),
+            Self::Agreement => (494, "Security Agreement Required", DropReason::SecAgree),
+            Self::Unprotected => (403, "Not Protected", DropReason::Unprotected),
             Self::Overload => (503, "Service Unavailable", DropReason::Shed),
             Self::Version => (505, "Version Not Supported", DropReason::Unsupported),
             Self::TooLarge => (513, "Message Too Large", DropReason::TooLarge),
@@ -113,11 +117,8 @@ impl Reply<'_> {
                 return self.alternative_service(urn, register, caller, out);
             }
             Refusal::Malformed(fault) => _ = write!(out, "Warning: 399 sosedge \"{fault}\"\r\n"),
-            Refusal::Extension => {
-                for header in self.message.all(Name::ProxyRequire) {
-                    out.put("Unsupported: ").put(header.value()).put("\r\n");
-                }
-            }
+            Refusal::Extension => agreement::write_unsupported(&self.cx, self.message, out),
+            Refusal::Agreement => agreement::write_suites(&self.cx, out),
             // A proxy would hold back all its calls for that long, emergency calls too (RFC 7339 §5.10.2).
             Refusal::Overload if self.message.list(Name::Via).nth(1).is_none() => {
                 let std::ops::Range { start, end } = RETRY_AFTER_SECONDS;

@@ -5,10 +5,11 @@ use crate::net::{Endpoint, Ip};
 use crate::pipeline::bindings::View;
 use crate::pipeline::store::Ticket;
 use crate::pipeline::{Context, Flow, Keys, Origin};
-use crate::sip::{DEFAULT_PORT, Error, Essentials, MAGIC_COOKIE, Message, Method, Name, Via};
+use crate::sip::{DEFAULT_PORT, Error, Essentials, MAGIC_COOKIE, Message, Method, Name, Transport, Via};
 use crate::telemetry::Class;
 use crate::time::Time;
 
+use super::agreement::Agreement;
 use super::reply::own_tag;
 
 pub struct Request<'a> {
@@ -31,6 +32,7 @@ pub struct Request<'a> {
     pub class: Class,
     /// Where responses, and the other end's requests, are to go.
     pub reply_to: Flow,
+    pub agreement: Option<Agreement>,
     ticket: &'a Ticket,
 }
 
@@ -52,7 +54,7 @@ impl<'a> Request<'a> {
             call = keys.digest(&own_tag(transaction));
         }
         let port = headers.via.as_ref().map_or(source.remote.port, |via| reply_port(via, source.remote));
-        Self {
+        let mut request = Self {
             message,
             method: Method::of(method),
             method_name: method,
@@ -68,7 +70,34 @@ impl<'a> Request<'a> {
             origin: ticket.arrival.origin,
             class: ticket.class,
             reply_to: Flow { remote: Endpoint { port, ..source.remote }, ..source },
+            agreement: None,
             ticket,
+        };
+        if source.transport.is_protected() || message.has(Name::ProxyRequire) {
+            request.agree(cx);
+        }
+        request
+    }
+
+    #[inline(never)]
+    fn agree(&mut self, cx: &Context<'_>) {
+        self.agreement = Some(Agreement::of(cx, self));
+        // The response to a REGISTER goes under the SAs that it came under. Other ones may outlast those.
+        match self.source.transport {
+            Transport::ProtectedUdp if self.method != Method::Register => {
+                self.reply_to = cx.shared.associations.canonical(self.source, cx.now)
+            }
+            Transport::ProtectedUdp => self.reply_to = self.source,
+            _ => {}
+        }
+    }
+
+    /// The flow on which the sender's registrations are.
+    #[inline]
+    pub fn home(&self) -> Option<Flow> {
+        match &self.agreement {
+            Some(agreement) if self.source.transport.is_protected() => agreement.phone,
+            _ => Some(self.source),
         }
     }
 
@@ -99,7 +128,8 @@ impl<'a> Request<'a> {
     #[inline]
     pub fn bindings(&self, cx: &Context<'_>) -> Option<View> {
         let bindings = &cx.shared.bindings;
-        let digest = (self.origin != Origin::Core).then(|| self.ticket.source.flow(self.source))?;
+        let digest =
+            (self.origin != Origin::Core).then(|| self.home().map(|it| self.ticket.source.flow(it)))??;
         let listed = self.ticket.arrival.registered
             || self.class.is_emergency()
             || cx.shared.emergency_registered.get(digest, cx.now).is_some();

@@ -2,11 +2,11 @@
 
 use super::reply::offer_overload_control;
 use super::trust::Border;
-use super::{Handled, Sender, hop, register};
+use super::{Handled, Sender, agreement, challenge, hop, register};
 use crate::config::Side;
 use crate::pipeline::marks::via_token;
 use crate::pipeline::store::Ticket;
-use crate::pipeline::{Context, Egress, Note, Origin, Rank, Registered, Token, calls_for_failover};
+use crate::pipeline::{Context, Egress, News, Note, Origin, Rank, Registered, Token, calls_for_failover};
 use crate::sip::{Essentials, Message, Method, Name, Splice, Via, Write};
 use crate::telemetry::DropReason;
 
@@ -31,6 +31,9 @@ impl<E: Egress> Sender<'_, E> {
                 && policy.side(source) != Side::Access;
         if !token.from_core && !from_core {
             return Handled::Dropped(DropReason::WrongSide);
+        }
+        if token.from_core && !from_core && agreement::is_bypassed(&token, source) {
+            return Handled::Dropped(DropReason::Unprotected);
         }
         if token.rank != Rank::Emergency && headers.check(message).is_err() {
             return Handled::Dropped(DropReason::Malformed);
@@ -66,15 +69,11 @@ impl<E: Egress> Sender<'_, E> {
                 .is_some();
         let border = Border::new(message, !from_core, !token.from_core, false);
         self.write_response(message, &border, ends_emergency_request);
-        if token.registration != register::QUERY
-            && method == Method::Register
-            && code / 100 == 2
-            && self.hold_back(token)
-        {
-            return Handled::Forwarded { core_is_busy: false };
-        }
         if method == Method::Register && matches!(code, 401 | 407) && token.rank == Rank::Ordinary {
             shared.note_challenge(shared.keys.flow(token.access), now);
+        }
+        if method == Method::Register && !token.from_core && self.hold_back(message, code, &via, token) {
+            return Handled::Forwarded { core_is_busy: false };
         }
         let target = if token.from_core { token.core } else { token.access };
         match self.egress.send(target, self.out, token.urgency()) {
@@ -143,29 +142,45 @@ impl<E: Egress> Sender<'_, E> {
         splice.finish().put(message.body());
     }
 
-    /// Gives the 200 of a REGISTER to the control thread, and says whether that will send it. The INVITE may
-    /// follow at once, so the binding must be there first.
-    fn hold_back(&self, token: Token) -> bool {
+    /// Gives the response to a REGISTER to the control thread, and says whether that will send it. The next
+    /// request may follow at once, so the binding or the SAs must be there first.
+    fn hold_back(&mut self, message: &Message<'_>, code: u16, via: &Via<'_>, token: Token) -> bool {
         let Context { shared, counters, now, .. } = *self.cx;
-        let sent = !shared.control_is_alive(now);
-        let posted =
-            shared.registrations[token.urgency() as usize].post(Registered { token, sent }, &[self.out]);
-        counters.control_overflow.add(u64::from(!posted));
+        let (news, announcement) = match code {
+            200..=299 if token.registration != register::QUERY => {
+                (News::Accepted { under: challenge::under(via) }, 0..0)
+            }
+            401 if let Some(set) = challenge::set_for(self.cx, message, via, token) => {
+                let announcement = challenge::announce(&set, self.out);
+                (News::Challenged(set), announcement)
+            }
+            _ => return false,
+        };
+        let (mailbox, sent) =
+            (&shared.registrations[token.urgency() as usize], !shared.control_is_alive(now));
+        // Anyone can be challenged, so challenges may fill only half of the ring.
+        let posted = (code != 401 || mailbox.fill() < 0.5)
+            && mailbox.post(Registered { token, sent, news }, &[self.out]);
+        if !posted {
+            counters.control_overflow.add(1);
+            // The phone then starts again, and does not wait on SAs that will never be.
+            self.out.drain(announcement);
+        }
         posted && !sent
     }
 }
 
-/// Sends the 200s that wait for a control thread which has stalled. It still learns of them later.
+/// Sends the responses that wait for a control thread which has stalled. It still learns of them later.
 pub fn release_registrations(cx: &Context<'_>, egress: &mut impl Egress) {
     for mailbox in &cx.shared.registrations {
         for _ in 0..mailbox.len() {
-            mailbox.take(|Registered { token, sent }, bytes| {
+            mailbox.take(|Registered { token, sent, news }, bytes| {
                 if !sent && let Err(reason) = egress.send(token.access, bytes, token.urgency()) {
                     cx.counters.count_drop(reason);
                 }
                 cx.counters
                     .control_overflow
-                    .add(u64::from(!mailbox.post(Registered { token, sent: true }, &[bytes])));
+                    .add(u64::from(!mailbox.post(Registered { token, sent: true, news }, &[bytes])));
             });
         }
     }

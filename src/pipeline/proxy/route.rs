@@ -2,6 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::agreement;
 use super::emergency::{self, Call};
 use super::identity::Subscriber;
 use super::register;
@@ -187,12 +188,7 @@ fn check(request: &Request<'_>) -> Result<(), Refusal<'static>> {
         Some(fault) => Err(Refusal::Malformed(fault)),
         None if !Uri::scheme(request.uri).is_some_and(|(scheme, _)| known(scheme)) => Err(Refusal::Scheme),
         None if request.headers.max_forwards == Some(0) => Err(Refusal::TooManyHops),
-        None if request.message.has(Name::ProxyRequire)
-            && !matches!(request.method, Method::Ack | Method::Cancel) =>
-        {
-            Err(Refusal::Extension)
-        }
-        None => Ok(()),
+        None => request.agreement.as_ref().and_then(|it| it.fault).map_or(Ok(()), Err),
     }
 }
 
@@ -227,6 +223,8 @@ fn in_dialog<'a>(
         if is_routed_as_emergency && Uri::parse(onward.uri).is_some_and(|uri| uri.params.has("gr")) {
             route.uri = RequestUri::AccessEnd;
         }
+    } else if agreement::is_bypassed(&dialog, request.source) {
+        return Err(Refusal::Unprotected);
     } else {
         route.token.access = request.reply_to;
         // The first hop need not have record-routed. But an emergency call's priority leads nowhere else.
@@ -267,7 +265,7 @@ fn from_core<'a>(
     let target = target.filter(|it| it.endpoint.ip.is_unicast() && !cx.policy.is_own(it.endpoint));
     let side = |target: Target| if cx.policy.is_core(target.endpoint) { Side::Core } else { Side::Access };
     let flow = target.and_then(|target| cx.policy.toward(target, side(target), request.source));
-    Ok(to_phone(cx, request, flow.ok_or(Refusal::NotFound)?, onward))
+    Ok(to_phone(cx, request, agreement::toward(cx, flow.ok_or(Refusal::NotFound)?), onward))
 }
 
 #[inline]
@@ -281,7 +279,7 @@ fn to_core<'a>(
     let is_register = request.method == Method::Register;
     let is_emergency = is_register && request.class.is_emergency();
     if is_emergency {
-        check_loop(request)?
+        agreement::check_emergency_register(request).and_then(|()| check_loop(request))?
     } else {
         check(request)?
     }

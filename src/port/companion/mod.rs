@@ -211,6 +211,11 @@ impl Companion {
         queued.then_some(()).ok_or(DropReason::NoRoute)
     }
 
+    #[inline]
+    pub fn has_frames(&self) -> bool {
+        self.outbound.len() > 0
+    }
+
     /// Lends `take` an untagged frame that the kernel has sent, and says whether there was one.
     #[inline]
     pub fn take_frame(&self, take: impl FnOnce(Urgency, &[u8])) -> bool {

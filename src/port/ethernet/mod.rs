@@ -9,6 +9,7 @@ mod send;
 #[cfg(test)]
 mod tests;
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
@@ -19,6 +20,7 @@ use super::{Load, Port};
 use crate::config::Config;
 use crate::net::ethernet::Vlan;
 use crate::net::{Endpoint, Ip, Mac};
+use crate::pipeline::security::Associations;
 use crate::pipeline::{BURST, Datagram, Egress, Flow, Urgency};
 use crate::telemetry::{Counters, DropReason};
 use crate::time::Time;
@@ -36,6 +38,10 @@ pub trait Hooks: Send + Sync + 'static {
 
     /// An ICMP error says that a datagram of ours did not reach `remote`. Anyone can forge that.
     fn report_unreachable(&self, remote: Endpoint);
+
+    fn associations(&self) -> Option<Arc<Associations>> {
+        None
+    }
 }
 
 /// Where a configured port is plugged in.
@@ -51,8 +57,16 @@ pub struct Network {
     interfaces: Vec<Interface>,
     listeners: Vec<Listener>,
     detours: Arc<Detours>,
+    protection: Option<Protection>,
     hooks: Arc<dyn Hooks>,
     threads: Vec<JoinHandle<()>>,
+}
+
+/// What IMS IPsec needs, if it is on.
+#[derive(Clone)]
+struct Protection {
+    associations: Arc<Associations>,
+    ports: RangeInclusive<u16>,
 }
 
 /// A configured port.
@@ -107,7 +121,17 @@ impl Network {
             vlan: interfaces[listener.port].vlan,
         });
         let listeners = listeners.collect();
-        Self { interfaces, listeners, detours: Arc::new(Detours::new()), hooks, threads: Vec::new() }
+        let protection = hooks.associations().zip(config.ipsec.as_ref());
+        let protection =
+            protection.map(|(associations, ipsec)| Protection { associations, ports: ipsec.ports() });
+        Self {
+            interfaces,
+            listeners,
+            detours: Arc::new(Detours::new()),
+            protection,
+            hooks,
+            threads: Vec::new(),
+        }
     }
 
     /// One worker's port. Call it on that worker's thread, so that its memory is near its core.

@@ -1,13 +1,16 @@
 //! Sorts received frames: SIP for the pipeline, fragments for reassembly, the rest for the companion.
 
+mod protected;
+
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
+use self::protected::Spare;
 use super::detours::Detours;
 use super::reassembly::{self, Fragment, Key, Kind, Reassembly};
-use super::{Hooks, Interface, Listener, Network};
+use super::{Hooks, Interface, Listener, Network, Protection};
 use crate::net::ethernet::{self, Vlan};
-use crate::net::{self, Ip, ip, udp};
+use crate::net::{self, Ip, esp, ip, udp};
 use crate::pipeline::{BURST, Datagram, Flow};
 use crate::port::companion::{Desk, Loudness};
 use crate::port::nic::Frame;
@@ -29,6 +32,10 @@ struct Sorter {
     impossible_sources: Vec<Ip>,
     reassembly: Reassembly,
     loudness: Loudness,
+    protection: Option<Protection>,
+    spare: Spare,
+    /// Room for a frame of TCP that has come out of ESP.
+    plaintext: Box<[u8]>,
     detours: Arc<Detours>,
     hooks: Arc<dyn Hooks>,
     counters: Arc<Counters>,
@@ -55,6 +62,9 @@ impl Receiver {
             impossible_sources: networks.flat_map(impossible).collect(),
             reassembly: Reassembly::new(),
             loudness: Loudness::new(),
+            protection: network.protection.clone(),
+            spare: Spare::new(),
+            plaintext: resident(reassembly::MAX_LEN, || 0),
             detours: network.detours.clone(),
             hooks: network.hooks.clone(),
             counters,
@@ -168,7 +178,7 @@ impl Sorter {
     fn sort<'a>(&mut self, now: Time, nic: usize, frame: &Frame<'a>, room: &mut &'a mut [u8]) -> Sorted<'a> {
         let link = ethernet::Frame::parse(frame.bytes)?;
         let packet = match ip::Packet::parse(&link) {
-            Ok(packet) if packet.header.protocol == ip::UDP => packet,
+            Ok(packet) if matches!(packet.header.protocol, ip::UDP | esp::PROTOCOL) => packet,
             Ok(_) | Err(net::Error::Unsupported) => return self.pass_on(now, nic, &link),
             Err(error) => return Err(error.into()),
         };
@@ -177,6 +187,9 @@ impl Sorter {
         let Some(&listener) = listener.or_else(|| self.untagged_listener(nic, vlan, destination)) else {
             return self.pass_on(now, nic, &link);
         };
+        if packet.header.protocol == esp::PROTOCOL {
+            return self.esp(now, &listener, &link.header, &packet, room);
+        }
         let foreign_vlan = vlan != listener.vlan;
         let datagram = if packet.header.part.is_whole() {
             match self.datagram(&listener, &packet, frame.checksum_good) {
@@ -266,7 +279,7 @@ impl Sorter {
                 Kind::Ordinary
             }
         };
-        let key = Key { source, id: part.id, listener: listener.index, foreign_vlan };
+        let key = Key { source, id: part.id, listener: listener.index, foreign_vlan, is_esp: false };
         let fragment = Fragment { key, part, data: packet.payload };
         let len = self.reassembly.insert(now, fragment, kind, room, &self.counters)?;
         Ok(len.and_then(|len| room.split_off_mut(..len)).map(|whole| &*whole))
@@ -274,6 +287,9 @@ impl Sorter {
 
     fn pass_on(&mut self, now: Time, nic: usize, frame: &ethernet::Frame<'_>) -> Sorted<'static> {
         let index = self.interface(nic, frame.header.vlan).ok_or(DropReason::NotForUs)?;
+        if self.is_unprotected(frame) {
+            return Err(DropReason::Unprotected);
+        }
         let Interface { companion, tables, .. } = &mut self.interfaces[index];
         let is_registered = &|source| self.hooks.is_registered(source, now);
         companion.offer(

@@ -1,9 +1,11 @@
 //! Builds frames straight in the NIC's buffers.
 
+mod protected;
+
 use std::sync::Arc;
 
 use super::detours::Detours;
-use super::{Interface, Listener, Network};
+use super::{Interface, Listener, Network, Protection};
 use crate::net::ethernet::{Frame, Header};
 use crate::net::{Envelope, Ip, KeyedHash, Mac};
 use crate::pipeline::{BURST, Flow, Urgency};
@@ -19,8 +21,11 @@ pub struct Sender {
     listeners: Vec<Listener>,
     interfaces: Vec<Interface>,
     cache: Box<[Path; 1 << CACHE_BITS]>,
-    period: u32,
+    now: Time,
     ids: Ids,
+    protection: Option<Protection>,
+    /// The latest ESP packet.
+    sealed: Vec<u8>,
     detours: Arc<Detours>,
     counters: Arc<Counters>,
 }
@@ -46,8 +51,10 @@ impl Sender {
             listeners: network.listeners.clone(),
             interfaces: network.interfaces.clone(),
             cache: Box::new([Path::default(); _]),
-            period: 0,
+            now: Time::default(),
             ids: Ids::default(),
+            protection: network.protection.clone(),
+            sealed: vec![1; u16::MAX.into()],
             detours: network.detours.clone(),
             counters,
         }
@@ -55,20 +62,31 @@ impl Sender {
 
     /// Sends what the companions have to say, and counts what they have lost.
     pub fn attend(&mut self, now: Time, nics: &mut [impl Nic]) {
-        self.period = now.seconds() / CACHE_SECONDS;
-        for Interface { companion, attachment, vlan, .. } in &self.interfaces {
-            let nic = &mut nics[attachment.nic];
-            let mut transmit = |urgency, bytes: &[u8]| {
-                let sent = Frame::parse(bytes).map_err(DropReason::from).and_then(|mut frame| {
-                    frame.header.vlan = *vlan;
-                    nic.transmit(frame.wire_len(), urgency, None, |buffer| frame.emit(buffer))
-                });
-                sent.unwrap_or_else(|reason| self.counters.count_drop(reason));
-            };
-            if (0..BURST).take_while(|_| companion.take_frame(&mut transmit)).count() > 0 {
-                nic.flush();
+        self.now = now;
+        for interface in 0..self.interfaces.len() {
+            if self.interfaces[interface].companion.has_frames() {
+                self.relay(interface, nics);
             }
-            companion.count_losses(&self.counters);
+            self.interfaces[interface].companion.count_losses(&self.counters);
+        }
+    }
+
+    #[inline(never)]
+    fn relay(&mut self, interface: usize, nics: &mut [impl Nic]) {
+        let Interface { ref companion, attachment, vlan, .. } = self.interfaces[interface];
+        let companion = Arc::clone(companion);
+        let mut transmit = |urgency, bytes: &[u8]| {
+            let sent = Frame::parse(bytes).map_err(DropReason::from).and_then(|mut frame| {
+                frame.header.vlan = vlan;
+                self.send_segment(nics, &frame, urgency).unwrap_or_else(|| {
+                    nics[attachment.nic]
+                        .transmit(frame.wire_len(), urgency, None, |buffer| frame.emit(buffer))
+                })
+            });
+            sent.unwrap_or_else(|reason| self.counters.count_drop(reason));
+        };
+        if (0..BURST).take_while(|_| companion.take_frame(&mut transmit)).count() > 0 {
+            nics[attachment.nic].flush();
         }
     }
 
@@ -90,6 +108,9 @@ impl Sender {
             destination: flow.remote,
             id: self.ids.short(),
         };
+        if flow.transport.is_protected() {
+            return self.send_protected(nics, flow, envelope, payload, urgency);
+        }
         if payload.len() > envelope.max_payload() {
             return Err(DropReason::TooLarge);
         }
@@ -131,7 +152,8 @@ impl Sender {
             (link.vlan, link.destination) = detour;
             return Ok(Some(table.mtu(destination)));
         }
-        let key = PathKey { destination, interface, version: table.version(), period: self.period };
+        let period = self.now.seconds() / CACHE_SECONDS;
+        let key = PathKey { destination, interface, version: table.version(), period };
         // Not keyed: a collision costs one look-up and no more.
         let (high, low) = destination.halves();
         let path =

@@ -3,6 +3,7 @@
 mod corpus;
 mod emergency;
 mod floods;
+mod ipsec;
 mod overload;
 mod priority;
 mod proxy;

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use super::*;
 use crate::pipeline::proxy::register::of_contact;
-use crate::pipeline::{EMERGENCY_REGISTRATIONS, Flow, Rank, Registered, Standing, Token};
+use crate::pipeline::{EMERGENCY_REGISTRATIONS, Flow, News, Rank, Registered, Standing, Token};
 
 fn flow_of(number: u64) -> Flow {
     Flow::udp(0, phone(number).parse::<std::net::SocketAddr>().unwrap().into())
@@ -27,7 +27,10 @@ impl Sim {
             let registration = of_contact(&self.shared.keys, contact.as_bytes());
             let token = Token { rank, registration, ..Token::path(0, flow_of(number)) };
             let mailbox = &self.shared.registrations[token.urgency() as usize];
-            assert!(mailbox.post(Registered { token, sent: true }, &[ok.as_bytes()]));
+            assert!(mailbox.post(
+                Registered { token, sent: true, news: News::Accepted { under: None } },
+                &[ok.as_bytes()]
+            ));
             self.clock.spend(ms(1) / 20);
             self.control.step(self.now(), SystemTime::UNIX_EPOCH);
         }
@@ -72,7 +75,7 @@ fn a_change_to_one_registration_replaces_one_small_bucket() {
     let mut sim = Sim::with_workers("sip.max_registrations = 50000", 1);
     sim.enrol(0..50_000, Rank::Ordinary);
     let places = |sim: &Sim| {
-        let buckets = (0..sim.shared.bindings.buckets()).map(|place| sim.shared.bindings.load(place));
+        let buckets = (0..sim.shared.bindings.len()).map(|place| sim.shared.bindings.load(place));
         buckets.map(|view| (view.all().as_ptr(), view.all().len())).collect::<Vec<_>>()
     };
     let before = places(&sim);

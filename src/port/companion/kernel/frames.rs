@@ -7,7 +7,7 @@ use tun_rs::SyncDevice;
 use super::{BATCH, Kernel};
 use crate::net::icmp::{self, Message};
 use crate::net::tcp::{self, Segment};
-use crate::net::{Endpoint, ethernet, ip};
+use crate::net::{Endpoint, esp, ethernet, ip};
 use crate::pipeline::Urgency;
 use crate::port::companion::connections::Connections;
 use crate::port::companion::police::{Purpose, Queue};
@@ -86,7 +86,7 @@ fn write(tap: &SyncDevice, frame: &[u8]) {
 fn note_sent(connections: &Connections, now: Time, frame: &[u8]) -> Urgency {
     let Ok(frame) = ethernet::Frame::parse(frame) else { return Urgency::Ordinary };
     match ip::Packet::parse(&frame) {
-        Ok(packet) if packet.header.protocol == ip::UDP => Urgency::Emergency,
+        Ok(packet) if matches!(packet.header.protocol, ip::UDP | esp::PROTOCOL) => Urgency::Emergency,
         Ok(packet) if packet.header.protocol == tcp::PROTOCOL && packet.header.part.offset == 0 => {
             Segment::parse(&packet).map_or(Urgency::Ordinary, |segment| connections.note_sent(now, &segment))
         }

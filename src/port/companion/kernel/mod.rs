@@ -23,7 +23,7 @@ use super::neighbors::Neighbors;
 use super::netlink::{Event, Netlink};
 use super::table::Table;
 use super::{Companion, Error, namespace};
-use crate::net::{Endpoint, Ip};
+use crate::net::{Endpoint, Ip, esp};
 use crate::pipeline::Urgency;
 use crate::time::Monotonic;
 
@@ -66,10 +66,13 @@ impl<'a> Kernel<'a> {
         let tap = namespace::make_tap(&name, companion.mac, port).map_err(Error::during("make a tap"))?;
         let mut netlink = tap.if_index().and_then(Netlink::open).map_err(Error::during("open netlink"))?;
         configure(&mut netlink, companion)?;
-        let sockets = port.addresses.iter().map(|own| {
-            let address = SocketAddr::new(own.addr(), companion.sip_port);
-            Ok((address.into(), [bind(address, &name)?, bind(address, &name)?]))
-        });
+        let sockets = |number| {
+            let pair =
+                |address: SocketAddr| Ok((address.into(), [bind(address, &name)?, bind(address, &name)?]));
+            port.addresses.iter().map(move |own| pair(SocketAddr::new(own.addr(), number)))
+        };
+        // Raw sockets need CAP_NET_RAW, and all else works without them.
+        let sockets = sockets(companion.sip_port).chain(sockets(0).filter(io::Result::is_ok));
         let mut kernel = Self {
             companion,
             tap,
@@ -132,8 +135,9 @@ impl<'a> Kernel<'a> {
         let mut send_one = |urgency: Urgency| {
             rings[urgency as usize].pop(|(source, destination), payload| {
                 let hop = table.next_hop(destination.ip).map(|hop| hop.ip);
-                let socket = &self.sockets[&source][urgency as usize];
-                let send = || socket.send_to(payload, SocketAddr::from(destination)).is_ok();
+                let socket = self.sockets.get(&source).map(|pair| &pair[urgency as usize]);
+                let send =
+                    || socket.is_some_and(|it| it.send_to(payload, SocketAddr::from(destination)).is_ok());
                 if !hop.is_some_and(|hop| self.neighbors.send(&mut self.netlink, now, hop, urgency, send)) {
                     self.neighbors.lost += 1;
                 }
@@ -222,8 +226,10 @@ fn configure(netlink: &mut Netlink, companion: &Companion) -> Result<(), Error> 
     Ok(())
 }
 
+/// Port 0 stands for ESP.
 fn bind(address: SocketAddr, tap: &str) -> io::Result<UdpSocket> {
-    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+    let esp = (address.port() == 0).then(|| i32::from(esp::PROTOCOL).into());
+    let socket = Socket::new(Domain::for_address(address), esp.map_or(Type::DGRAM, |_| Type::RAW), esp)?;
     socket.set_reuse_address(true)?;
     socket.set_nonblocking(true)?;
     socket.bind_device(Some(tap.as_bytes()))?;

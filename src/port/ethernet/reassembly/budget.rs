@@ -14,19 +14,21 @@ pub enum Kind {
     /// The first fragment looks like part of an emergency call.
     Urgent,
     Core,
+    /// ESP from a phone whose SAs are in good use. Nobody can see what it carries before it is whole.
+    Protected,
     /// The first fragment has not come yet, so it may be either of the others.
     Headless,
     Ordinary,
 }
 
 impl Kind {
-    pub const ALL: [Self; 4] = [Self::Urgent, Self::Core, Self::Headless, Self::Ordinary];
+    pub const ALL: [Self; 5] = [Self::Urgent, Self::Core, Self::Protected, Self::Headless, Self::Ordinary];
 
     /// At 300,000 fragments a second of one kind, 8,192 chunks last 27 ms.
     pub const fn chunks(self) -> usize {
         match self {
             Self::Urgent | Self::Headless => 8192,
-            Self::Core | Self::Ordinary => 2048,
+            Self::Core | Self::Protected | Self::Ordinary => 2048,
         }
     }
 }

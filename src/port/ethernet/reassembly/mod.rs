@@ -37,6 +37,7 @@ pub struct Key {
     pub id: u32,
     pub listener: u8,
     pub foreign_vlan: bool,
+    pub is_esp: bool,
 }
 
 pub struct Fragment<'a> {

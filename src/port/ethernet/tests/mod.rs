@@ -2,6 +2,7 @@
 
 mod fragments;
 mod frames;
+mod protected;
 mod wire;
 
 use std::collections::VecDeque;
