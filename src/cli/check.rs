@@ -16,6 +16,7 @@ pub struct Args {
 pub fn main(args: Args) -> Result<(), Failure> {
     let config = config::load(&args.config).map_err(|error| Failure::Usage(error.to_string()))?;
     let lacks = Host::this().lacks(&config);
+    let has_sockets = config.ports.iter().any(|port| port.driver == config::Driver::Socket);
     let warnings: Vec<String> =
         config.warnings.into_iter().chain(lacks.iter().map(ToString::to_string)).collect();
     let verdict = match warnings.len() {
@@ -28,5 +29,9 @@ pub fn main(args: Args) -> Result<(), Failure> {
         let _ = writeln!(std::io::stderr(), "warning: {warning}\n");
     }
     let _ = writeln!(std::io::stdout(), "{} {verdict}", args.config.display());
+    if has_sockets {
+        let note = "IPsec needs DPDK: with the socket driver, a phone that requires it can call only in an emergency";
+        let _ = writeln!(std::io::stdout(), "{note}");
+    }
     Ok(())
 }

@@ -85,6 +85,21 @@ fn an_address_and_an_ecscf_are_enough() {
 }
 
 #[test]
+fn ipsec_is_on_with_dpdk_unless_it_has_no_algorithm() {
+    let with = |keys: &str| read(&format!("{EXAMPLE}[ipsec]\n{keys}")).map_err(|error| error.to_string());
+    assert_eq!(read(EXAMPLE).unwrap().ipsec.unwrap().ports(), 6100..=6103);
+    assert_eq!(with("algorithms = []").unwrap().ipsec, None);
+    let chosen = with("algorithms = ['HMAC-MD5-96/null', 'aes-gcm']").unwrap().ipsec.unwrap();
+    assert_eq!(format!("{:?}", chosen.suites), "[Md5, Gcm]");
+    assert!(with("algorithms = ['null']").unwrap_err().contains("\"hmac-sha-1-96/aes-cbc\""));
+    assert!(with("port = 5058").unwrap_err().contains("5060 is for SIP"));
+
+    let sockets = "emergency.ecscf = ['127.0.0.3:5080']\nport = [{ addresses = ['127.0.0.1'] }]\n";
+    assert_eq!(read(sockets).unwrap().ipsec, None);
+    assert!(read(&format!("{sockets}[ipsec]")).unwrap_err().to_string().contains("IPsec needs DPDK"));
+}
+
+#[test]
 fn the_admin_port_is_on_loopback_unless_told_otherwise() {
     for (listen, address) in
         [("9060", "127.0.0.1:9060"), ("'localhost:1'", "127.0.0.1:1"), ("'[::]:9'", "[::]:9")]

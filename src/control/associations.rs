@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::post::Post;
 use super::upkeep::Upkeep;
+use crate::net::Ip;
 use crate::pipeline::security::{LAST_WORDS, MOST_OFFERED, Set, Stage};
 use crate::pipeline::{Context, Flow};
 use crate::time::Time;
@@ -17,8 +18,8 @@ const GRACE: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 pub struct Keeper {
-    /// The place and an SPI of the latest challenges' sets: normal ones, and emergency ones.
-    offered: [VecDeque<(usize, u32)>; 2],
+    /// The address and an SPI of the latest challenges' sets: normal ones, and emergency ones.
+    offered: [VecDeque<(Ip, u32)>; 2],
     upkeep: Upkeep<Arc<Set>>,
 }
 
@@ -26,23 +27,23 @@ impl Keeper {
     /// Anyone can ask for a set, so only one that nobody has used yet makes room for it.
     pub fn offer(&mut self, post: &Post<'_>, set: Set) {
         let (table, now) = (&post.cx.shared.associations, post.cx.now);
-        let (place, spi, kind) =
-            (table.place(set.flow.remote.ip), set.edge.server.spi, usize::from(set.emergency));
+        let (ip, spi, kind) = (set.flow.remote.ip, set.edge.server.spi, usize::from(set.emergency));
         // A repeated 401 must not start the sequence numbers again.
         if table.at(set.flow, now).with_spi(spi).is_some() {
             return;
         }
         if self.offered[kind].len() == MOST_OFFERED
-            && let Some((place, spi)) = self.offered[kind].pop_front()
+            && let Some((ip, spi)) = self.offered[kind].pop_front()
         {
-            self.replace(post, place, |bucket| {
-                bucket.retain(|set| set.edge.server.spi != spi || set.stage() > Stage::Offered)
+            self.replace(post, table.place(ip), |bucket| {
+                bucket.retain(|set| {
+                    (set.flow.remote.ip, set.edge.server.spi) != (ip, spi) || set.stage() > Stage::Offered
+                })
             });
         }
-        self.offered[kind].push_back((place, spi));
+        self.offered[kind].push_back((ip, spi));
         let has_room = table.has_room(true);
-        self.replace(post, place, |bucket| {
-            let ip = set.flow.remote.ip;
+        self.replace(post, table.place(ip), |bucket| {
             let here = || bucket.iter().enumerate().filter(|(_, other)| other.flow.remote.ip == ip);
             let unused = here().filter(|(_, other)| other.stage() == Stage::Offered);
             match (

@@ -41,8 +41,8 @@ impl Hooks for Shared {
         Shared::report_unreachable(self, remote);
     }
 
-    fn associations(&self) -> Option<Arc<Associations>> {
-        Some(Arc::clone(&self.associations))
+    fn associations(&self) -> Arc<Associations> {
+        Arc::clone(&self.associations)
     }
 }
 

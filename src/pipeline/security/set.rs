@@ -100,6 +100,18 @@ impl Set {
         }
     }
 
+    /// With `spi` and the next one at both ends, the phone's ports 6001 and 6000, and ours 6101 and 6100.
+    #[cfg(test)]
+    pub fn example(flow: Flow, suite: crate::net::esp::Suite, spi: u32, now: Time) -> Self {
+        let end = |port| {
+            let [client, server] =
+                [(spi + 1, port + 1), (spi, port)].map(|(spi, port)| super::Inlet { spi, port });
+            Mechanism { suite, client, server }
+        };
+        let terms = Terms { phone: end(6000), offer: 0, owner: 0 };
+        Self::offered(flow, terms, end(6100), Keys::new(suite, &[1; 16], &[2; 16]), now)
+    }
+
     pub fn stage(&self) -> Stage {
         use Stage::*;
         [Offered, Proven, Established, Old, InUse][usize::from(self.stage.load(Relaxed))]

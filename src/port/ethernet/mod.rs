@@ -39,9 +39,7 @@ pub trait Hooks: Send + Sync + 'static {
     /// An ICMP error says that a datagram of ours did not reach `remote`. Anyone can forge that.
     fn report_unreachable(&self, remote: Endpoint);
 
-    fn associations(&self) -> Option<Arc<Associations>> {
-        None
-    }
+    fn associations(&self) -> Arc<Associations>;
 }
 
 /// Where a configured port is plugged in.
@@ -121,9 +119,10 @@ impl Network {
             vlan: interfaces[listener.port].vlan,
         });
         let listeners = listeners.collect();
-        let protection = hooks.associations().zip(config.ipsec.as_ref());
-        let protection =
-            protection.map(|(associations, ipsec)| Protection { associations, ports: ipsec.ports() });
+        let protection = config
+            .ipsec
+            .as_ref()
+            .map(|ipsec| Protection { associations: hooks.associations(), ports: ipsec.ports() });
         Self {
             interfaces,
             listeners,
@@ -177,6 +176,7 @@ impl<N: Nic> Port for EthernetPort<N> {
         for (index, nic) in self.nics.iter_mut().enumerate() {
             most = most.max(nic.receive(|frames| self.receiver.take(now, index, frames, &mut triage)));
         }
+        self.receiver.note_burst(most >= BURST);
         match most {
             0 => Load::Idle,
             BURST.. => Load::Backlog,

@@ -72,6 +72,11 @@ impl Receiver {
         Self { sorter, joined: resident(BURST * reassembly::MAX_LEN, || 0) }
     }
 
+    #[inline]
+    pub fn note_burst(&mut self, is_full: bool) {
+        self.sorter.spare.note_burst(is_full);
+    }
+
     pub fn expire(&mut self, now: Time) {
         self.sorter.reassembly.expire(now, &self.sorter.counters);
     }

@@ -3,8 +3,11 @@
 use std::process::Command;
 use std::time::SystemTime;
 
+use super::ipsec::DPDK;
 use super::*;
+use crate::net::esp::Suite;
 use crate::pipeline::proxy::register::of_contact;
+use crate::pipeline::security::{MOST_OFFERED, Set};
 use crate::pipeline::{EMERGENCY_REGISTRATIONS, Flow, News, Rank, Registered, Standing, Token};
 
 fn flow_of(number: u64) -> Flow {
@@ -36,6 +39,26 @@ impl Sim {
         }
     }
 
+    /// Gives the control thread a challenge for this phone, as a worker would, and says whether it has SAs then.
+    fn offer(&mut self, flow: Flow, spi: u32, emergency: bool) -> bool {
+        let mut set = Set::example(flow, Suite::Sha1Cbc, spi, self.now());
+        set.emergency = emergency;
+        let letter = Registered { token: Token::path(0, flow), sent: true, news: News::Challenged(set) };
+        assert!(self.shared.registrations[1].post(letter, &[]));
+        self.clock.spend(ms(1) / 20);
+        self.control.step(self.now(), SystemTime::UNIX_EPOCH);
+        self.holds(flow, spi)
+    }
+
+    fn holds(&self, flow: Flow, spi: u32) -> bool {
+        self.shared.associations.at(flow, self.now()).with_spi(spi).is_some()
+    }
+
+    fn prove(&self, flow: Flow, spi: u32) {
+        let sets = self.shared.associations.at(flow, self.now());
+        sets.with_spi(spi).unwrap().hear(self.now(), sets.all());
+    }
+
     fn registrations(&self) -> [u64; 2] {
         self.control.status().registrations.each_ref().map(|count| count.get())
     }
@@ -47,18 +70,25 @@ fn resident_bytes() -> u64 {
     1024 * kib.trim_end_matches("kB").trim().parse::<u64>().unwrap()
 }
 
-/// Other tests would spoil the figure, so this one starts itself in a process of its own.
+/// Other tests would spoil a figure for memory. Unless this test has its process to itself, runs it in one.
+fn is_alone(test: &str) -> bool {
+    const ALONE: &str = "SOSEDGE_TEST_IS_ALONE";
+    if std::env::var_os(ALONE).is_some() {
+        return true;
+    }
+    let mut alone = Command::new(std::env::current_exe().unwrap());
+    let output = alone.args([test, "--nocapture"]).env(ALONE, "1").output().unwrap();
+    let said = String::from_utf8_lossy(&output.stdout);
+    assert!(output.status.success() && said.contains("bytes each"), "{output:?}");
+    println!("{said}");
+    false
+}
+
 #[test]
 fn a_million_registrations_take_under_1_kib_each() {
     const PHONES: u64 = 1_000_000;
-    const ALONE: &str = "SOSEDGE_TEST_IS_ALONE";
-    if std::env::var_os(ALONE).is_none() {
-        let mut alone = Command::new(std::env::current_exe().unwrap());
-        alone.args(["a_million_registrations_take", "--nocapture"]).env(ALONE, "1");
-        let output = alone.output().unwrap();
-        let said = String::from_utf8_lossy(&output.stdout);
-        assert!(output.status.success() && said.contains("bytes each"), "{output:?}");
-        return println!("{said}");
+    if !is_alone("a_million_registrations_take") {
+        return;
     }
     let before = resident_bytes();
     let mut sim = Sim::with_workers(&format!("sip.max_registrations = {PHONES}"), 1);
@@ -68,6 +98,40 @@ fn a_million_registrations_take_under_1_kib_each() {
     println!("{each} bytes each, and {whole} with the tables and rings that are made at the start");
     assert_eq!(sim.registrations(), [PHONES, 0]);
     assert!(whole < 1024);
+}
+
+#[test]
+fn the_sas_of_a_million_phones_take_under_400_bytes_each() {
+    const PHONES: u64 = 1_000_000;
+    if !is_alone("the_sas_of_a_million_phones") {
+        return;
+    }
+    let mut sim = Sim::with_workers(&format!("{DPDK}\nsip.max_registrations = {PHONES}"), 1);
+    let empty = resident_bytes();
+    for flow in (0..PHONES).map(flow_of) {
+        sim.offer(flow, 1000, false);
+        sim.prove(flow, 1000);
+    }
+    let each = (resident_bytes() - empty) / PHONES;
+    println!("{each} bytes each, for a phone's four SAs");
+    assert!(each < 400 && sim.shared.associations.len() as u64 == PHONES);
+}
+
+#[test]
+fn challenges_that_nobody_answers_push_out_only_their_like() {
+    let mut sim = Sim::with_workers(DPDK, 1);
+    let [proven, emergency, waiting] = [0, 1, 2].map(flow_of);
+    assert!(
+        sim.offer(proven, 1000, false) && sim.offer(emergency, 1000, true) && sim.offer(waiting, 1000, false)
+    );
+    sim.prove(proven, 1000);
+    for flow in [proven, emergency] {
+        assert!((1..200).all(|number| sim.offer(flow, 1000 + 2 * number, false)));
+        assert_eq!(sim.shared.associations.at(flow, sim.now()).all().count(), 64);
+    }
+    assert!((3..MOST_OFFERED as u64 + 1000).all(|number| sim.offer(flow_of(number), 1000, false)));
+    assert_eq!([proven, emergency, waiting].map(|flow| sim.holds(flow, 1000)), [true, true, false]);
+    assert_eq!(sim.shared.associations.len(), MOST_OFFERED + 2);
 }
 
 #[test]

@@ -6,7 +6,7 @@ use crate::pipeline::tap::{Filter, Way};
 use crate::telemetry::Outlet;
 
 impl Sim {
-    fn copies(&self, outlet: Outlet) -> Vec<(Way, Sip)> {
+    pub(super) fn copies(&self, outlet: Outlet) -> Vec<(Way, Sip)> {
         let take = || self.shared.tap.take(outlet, |sighting, bytes| (sighting.way, Sip::of(bytes)));
         std::iter::from_fn(take).collect()
     }

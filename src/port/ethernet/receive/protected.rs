@@ -17,28 +17,40 @@ use crate::time::Time;
 const SET_UP: usize = 256;
 /// What a worker verifies for sets that are past their allowance: 64 MB a second.
 const SPARE_UNITS_A_SECOND: f64 = 250_000.0;
+/// So many full bursts in a row are more than a sender's batch.
+const BEHIND_AFTER: u32 = 8;
 const UNIT: usize = 256;
-const SPARE_BURST: Duration = Duration::from_millis(20);
+const SPARE_BURST: Duration = Duration::from_millis(2);
 /// A phone's next packet has a sequence number at most so far ahead. A forger who cannot see it has to guess.
 const LIKELY_GAP: u32 = 16;
 
 /// Bounds the time that one worker spends on cryptography for floods.
 ///
-/// Each set has an allowance, which a forged packet takes away for a while. Past it, a set shares what the
-/// worker can spare with all others that are past theirs.
+/// Each set has an allowance, which a forged packet takes away for a while. Past it, and only while the worker
+/// falls behind, a set shares what can be spared with all others that are past theirs.
 pub struct Spare {
+    /// How many bursts in a row have left the queue with a backlog.
+    backlog: u32,
     /// For sets that anyone can have, and for those of registered phones.
     gates: [Gate; 2],
 }
 
 impl Spare {
     pub fn new() -> Self {
-        Self { gates: [SPARE_UNITS_A_SECOND / 4.0, SPARE_UNITS_A_SECOND].map(Gate::new) }
+        Self { backlog: 0, gates: [SPARE_UNITS_A_SECOND / 4.0, SPARE_UNITS_A_SECOND].map(Gate::new) }
+    }
+
+    #[inline]
+    pub fn note_burst(&mut self, is_full: bool) {
+        self.backlog = if is_full { self.backlog.saturating_add(1) } else { 0 };
     }
 
     fn admit(&self, now: Time, set: &Set, is_likely: bool, len: usize) -> bool {
         if set.has_allowance(now) {
             set.charge(now, SET_UP + len);
+            return true;
+        }
+        if self.backlog < BEHIND_AFTER {
             return true;
         }
         let gate = &self.gates[usize::from(set.is_established())];

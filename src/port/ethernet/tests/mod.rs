@@ -8,7 +8,7 @@ mod wire;
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::path::Path;
-use std::sync::Mutex;
+use std::sync::{Mutex, OnceLock};
 
 use super::*;
 use crate::net::{Envelope, ethernet};
@@ -71,6 +71,7 @@ fn frames(envelope: &Envelope, payload: &[u8], mtu: usize) -> Vec<Vec<u8>> {
 #[derive(Default)]
 struct Pipeline {
     unreachable: Mutex<Vec<Endpoint>>,
+    associations: OnceLock<Arc<Associations>>,
 }
 
 impl Hooks for Pipeline {
@@ -84,6 +85,10 @@ impl Hooks for Pipeline {
 
     fn report_unreachable(&self, remote: Endpoint) {
         self.unreachable.lock().unwrap().push(remote);
+    }
+
+    fn associations(&self) -> Arc<Associations> {
+        Arc::clone(self.associations.get_or_init(|| Associations::new(&config("")).into()))
     }
 }
 

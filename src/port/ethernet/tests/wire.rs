@@ -12,7 +12,7 @@ use socket2::{Domain, Protocol, Socket, Type};
 use tun_rs::{DeviceBuilder, Layer, SyncDevice};
 
 use super::*;
-use crate::net::{Ip, arp};
+use crate::net::{Ip, arp, esp};
 use crate::time::{Clock, Monotonic};
 
 struct Lab {
@@ -135,6 +135,23 @@ fn linux_finds_and_pings_the_edge_and_both_exchange_long_datagrams() {
         }
         assert!(!ip("-brief address").contains("198.18.0.1/"), "the host is untouched");
     }
+}
+
+#[test]
+fn esp_for_an_unknown_neighbour_goes_through_the_kernel() {
+    let Some(mut lab) = Lab::new("") else { return };
+    ip("address add 198.18.0.9/24 dev wire");
+    for (phone, domain) in [("198.18.0.9:6000", Domain::IPV4), ("[fd00:5060::9]:6000", Domain::IPV6)] {
+        let (set, invite) = (lab.rig.establish(phone), message(SOS, 3000));
+        let raw =
+            Socket::new(domain, Type::RAW.nonblocking(), Some(i32::from(esp::PROTOCOL).into())).unwrap();
+        let (raw, mut packet) = (UdpSocket::from(raw), [0; 4000]);
+        lab.rig.port.send(set.flow, &invite, Urgency::Emergency).unwrap();
+        lab.until(|_| raw.peek(&mut []).is_ok());
+        let (start, end) = (if domain == Domain::IPV4 { 20 } else { 0 }, raw.recv(&mut packet).unwrap());
+        assert!(set.keys.open(&mut packet[start..end]).unwrap().1.ends_with(&invite));
+    }
+    assert_eq!(lab.rig.counters.via_kernel.get(), 2);
 }
 
 #[test]
