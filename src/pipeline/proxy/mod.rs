@@ -94,7 +94,9 @@ impl Proxy {
         match message.start_line() {
             StartLine::Response { code, .. } => sender.response(&message, code, ticket),
             StartLine::Request { method, uri } => {
-                sender.request(&Request::new(cx, &message, method, uri, ticket))
+                let mut request = Request::new(cx, &message, method, uri, ticket);
+                request.read_security(cx);
+                sender.request(&request)
             }
         }
     }
@@ -109,7 +111,8 @@ impl Proxy {
     ) -> Handled {
         let Ok(message) = self.parser.parse(payload) else { return Handled::AlreadyCounted };
         let StartLine::Request { method, uri } = message.start_line() else { return Handled::AlreadyCounted };
-        let request = Request::new(cx, &message, method, uri, ticket);
+        let mut request = Request::new(cx, &message, method, uri, ticket);
+        request.read_security(cx);
         let mut sender = Sender { cx, out: &mut self.out, egress, errors: &self.errors };
         let (ledger, key) = match ticket.class.is_emergency() {
             true => (&cx.shared.attempts, request.transaction),

@@ -54,7 +54,7 @@ impl<'a> Request<'a> {
             call = keys.digest(&own_tag(transaction));
         }
         let port = headers.via.as_ref().map_or(source.remote.port, |via| reply_port(via, source.remote));
-        let mut request = Self {
+        Self {
             message,
             method: Method::of(method),
             method_name: method,
@@ -72,11 +72,15 @@ impl<'a> Request<'a> {
             reply_to: Flow { remote: Endpoint { port, ..source.remote }, ..source },
             agreement: None,
             ticket,
-        };
-        if source.transport.is_protected() || message.has(Name::ProxyRequire) {
-            request.agree(cx);
         }
-        request
+    }
+
+    /// The second half of `new`. In one, every request would be copied for the sake of the few that need this.
+    #[inline(always)]
+    pub fn read_security(&mut self, cx: &Context<'_>) {
+        if self.source.transport.is_protected() || self.message.has(Name::ProxyRequire) {
+            self.agree(cx);
+        }
     }
 
     #[inline(never)]
