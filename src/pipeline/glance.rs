@@ -54,10 +54,15 @@ pub fn marks(message: &[u8]) -> impl Iterator<Item = usize> {
 #[inline(always)]
 fn find_token(message: &[u8], fits: impl Fn(&[u8], &[u8]) -> bool) -> Option<&[u8]> {
     let first = memchr::memchr(MARK, message)?;
-    let token_at = |at: usize| {
-        Token::text_at(&message[at..]).filter(|text| fits(&message[..at], &message[at + text.len()..]))
-    };
-    token_at(first).or_else(|| marks(message).skip(1).find_map(token_at))
+    token_at(message, first, &fits)
+        .or_else(|| marks(message).skip(1).find_map(|at| token_at(message, at, &fits)))
+}
+
+#[inline(always)]
+fn token_at<'a>(message: &'a [u8], at: usize, fits: &impl Fn(&[u8], &[u8]) -> bool) -> Option<&'a [u8]> {
+    let (before, rest) = message.split_at(at);
+    let text = Token::text_at(rest)?;
+    fits(before, &rest[text.len()..]).then_some(text)
 }
 
 #[inline(always)]
@@ -72,5 +77,6 @@ fn is_via_param(before: &[u8], _: &[u8]) -> bool {
 
 #[inline(always)]
 fn ends_with(text: &[u8], end: &str) -> bool {
-    text[text.len().saturating_sub(end.len())..].eq_ignore_ascii_case(end.as_bytes())
+    text.ends_with(end.as_bytes())
+        || text[text.len().saturating_sub(end.len())..].eq_ignore_ascii_case(end.as_bytes())
 }

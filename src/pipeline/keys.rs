@@ -1,7 +1,8 @@
 //! The secrets behind tokens, branches and table places.
 
-use siphasher::sip::SipHasher13;
-use siphasher::sip128::SipHasher24;
+use std::hash::Hasher;
+
+use siphasher::sip::{SipHasher13, SipHasher24};
 
 use crate::net::Ip;
 
@@ -16,7 +17,7 @@ pub struct Keys {
     names: SipHasher13,
     sources: [u64; 4],
     /// By key id.
-    tokens: [Option<SipHasher24>; Self::IDS],
+    tokens: [Option<Key>; Self::IDS],
     current: u8,
 }
 
@@ -27,7 +28,7 @@ impl Keys {
     pub fn new(names: Key, current: (u8, Key), earlier: &[(u8, Key)]) -> Self {
         let mut tokens = [None; Self::IDS];
         for (id, key) in earlier.iter().chain([&current]) {
-            tokens[usize::from(*id) % Self::IDS] = Some(SipHasher24::new_with_key(key));
+            tokens[usize::from(*id) % Self::IDS] = Some(*key);
         }
         let names = SipHasher13::new_with_key(&names);
         // No header holds a line feed alone, so no digest that leaves the edge gives these away.
@@ -39,9 +40,16 @@ impl Keys {
         self.current
     }
 
+    /// Only for base64, which comes in groups of four digits.
     #[inline(always)]
-    pub(super) fn mac(&self, id: u8, bytes: &[u8]) -> Option<[u8; 16]> {
-        Some(self.tokens.get(usize::from(id))?.as_ref()?.hash(bytes).as_bytes())
+    pub(super) fn mac(&self, id: u8, call: u64, text: &[u8]) -> Option<u64> {
+        let mut mac = SipHasher24::new_with_key(self.tokens.get(usize::from(id))?.as_ref()?);
+        // By the word, which the compiler keeps in registers.
+        let (words, rest) = text.as_chunks();
+        mac.write_u64(call.to_le());
+        words.iter().for_each(|word| mac.write_u64(u64::from_ne_bytes(*word)));
+        rest.as_chunks().0.iter().for_each(|half| mac.write_u32(u32::from_ne_bytes(*half)));
+        text.len().is_multiple_of(4).then(|| mac.finish())
     }
 
     /// A name for `bytes` that nobody without the key can predict.

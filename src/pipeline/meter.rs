@@ -82,6 +82,7 @@ impl Meter {
         count
     }
 
+    #[inline]
     pub fn count(&self, key: u64, now: Time) -> u16 {
         let tally = self.sets[self.place(key)].0.iter().find(|tally| tally.tag == (key >> 32) as u32);
         tally.map_or(0, |tally| tally.count_at(now.seconds() as u16))

@@ -1,6 +1,6 @@
 //! What the edge writes into Via, Record-Route and Path, so that it needs no state (RFC 5626 §5.2).
 //!
-//! A token is `~` and the base64url form of these bytes. Live calls hold them, so version 1 is fixed.
+//! A token is `~`, the base64url form of these bytes, and a MAC. Live calls hold them, so version 1 is fixed.
 //!
 //! | bytes | |
 //! |---|---|
@@ -9,15 +9,18 @@
 //! | 1 | bits 0–1 rank, 2 started by the core, 3 and 4 the two ends are IPv6 |
 //! | 1 | attempt |
 //! | 2 | registration |
+//! | 1 | purpose: `V`, `R` or `P` |
 //! | 7 or 19 | the access end: our listener (bits 0–4) with the transport (5–7), port, address |
 //! | 7 or 19 | the core end, likewise |
-//! | 10 | SipHash-2-4-128 of all that, the purpose and the call's digest, cut short |
+//!
+//! The MAC is SipHash-2-4 of the call's digest and the base64url text, in 16 hex digits. So a forgery is never
+//! decoded.
 
-use subtle::ConstantTimeEq;
+use base64_simd::{AsOut, URL_SAFE_NO_PAD as BASE64};
 
 use super::{Flow, Keys, Urgency};
 use crate::net::{Endpoint, Ip};
-use crate::sip::Write;
+use crate::sip::{Write, hex};
 
 /// Starts every token. Few messages hold one otherwise, so triage can tell at a glance that there is none.
 pub const MARK: u8 = b'~';
@@ -25,9 +28,10 @@ pub const MARK: u8 = b'~';
 pub const VIA_PARAM: &str = "tk";
 
 const VERSION: u8 = 1;
-const MAC_LEN: usize = 10;
-const SHORTEST: usize = 6 + 2 * 7 + MAC_LEN;
-const LONGEST: usize = 6 + 2 * 19 + MAC_LEN;
+const MAC_DIGITS: usize = 16;
+/// With two IPv4 ends, and with two IPv6 ends. Base64 needs no padding for any mix.
+const FEWEST_BYTES: usize = 7 + 2 * 7;
+const MOST_BYTES: usize = 7 + 2 * 19;
 
 /// What a call is owed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,6 +52,18 @@ pub enum Purpose {
     RecordRoute(u64),
     /// Requests from the core to a registered flow.
     Path,
+}
+
+impl Purpose {
+    /// Its letter, and the call's digest.
+    #[inline]
+    fn parts(self) -> (u8, u64) {
+        match self {
+            Self::Via(call) => (b'V', call),
+            Self::RecordRoute(call) => (b'R', call),
+            Self::Path => (b'P', 0),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -87,48 +103,59 @@ impl Token {
         let flags =
             self.rank as u8 | u8::from(self.from_core) << 2 | v6(self.access) << 3 | v6(self.core) << 4;
         let [high, low] = self.registration.to_be_bytes();
-        let mut bytes = Bytes::default();
-        bytes.push([VERSION << 4 | keys.current(), self.node, flags, self.attempt, high, low]);
+        let (letter, call) = purpose.parts();
+        let (mut bytes, mut len) = ([0; MOST_BYTES], 0);
+        let mut push = |part: &[u8]| {
+            bytes[len..len + part.len()].copy_from_slice(part);
+            len += part.len();
+        };
+        push(&[VERSION << 4 | keys.current(), self.node, flags, self.attempt, high, low, letter]);
         for flow @ Flow { remote, .. } in [self.access, self.core] {
-            bytes.push([flow.end()]);
-            bytes.push(remote.port.to_be_bytes());
+            let [high, low] = remote.port.to_be_bytes();
+            push(&[flow.end(), high, low]);
             match remote.ip.as_v4() {
-                Some(octets) => bytes.push(octets),
-                None => bytes.push(remote.ip.octets()),
+                Some(octets) => push(&octets),
+                None => push(&remote.ip.octets()),
             }
         }
-        let mac = bytes.mac(keys, purpose).unwrap_or_default();
-        bytes.push(mac);
-        bytes.encode(out.put([MARK]));
+        let mut room = [0; MOST_BYTES / 3 * 4];
+        let digits = BASE64.encode(&bytes[..len], room[..].as_out());
+        let (len, mac) = (digits.len(), keys.mac(keys.current(), call, digits).unwrap_or_default());
+        out.put([MARK]).put_start(room, len).hex(mac);
     }
 
     /// As much of `text` as the token that it seems to start with would take.
-    #[inline]
+    #[inline(always)]
     pub fn text_at(text: &[u8]) -> Option<&[u8]> {
-        let [version, _, flags] = group(text.get(1..)?.first_chunk()?)?;
-        let len = SHORTEST + 12 * (flags & 0b11000).count_ones() as usize;
-        text.get(..1 + len / 3 * 4).filter(|_| version >> 4 == VERSION)
+        let flags = usize::from(flags(text)?);
+        let bytes = FEWEST_BYTES + 12 * ((flags >> 3 & 1) + (flags >> 4 & 1));
+        text.get(..1 + bytes / 3 * 4 + MAC_DIGITS)
     }
 
-    /// Whether `text` starts as an emergency call's token does. Anyone can write that.
-    pub fn claims_emergency(text: &[u8]) -> bool {
-        let start = text.get(1..).and_then(<[u8]>::first_chunk).and_then(group);
-        start.is_some_and(|[version, _, flags]| version >> 4 == VERSION && flags & 3 == Rank::Emergency as u8)
+    /// The rank of the token that `text` seems to start with. Anyone can write that.
+    #[inline]
+    pub fn claimed_rank(text: &[u8]) -> Option<Rank> {
+        flags(text).map(rank)
     }
 
     /// The token that `text` is, if one of our keys made it for this purpose.
+    #[inline]
     pub fn read(keys: &Keys, purpose: Purpose, text: &[u8]) -> Option<Self> {
-        let mut bytes = Bytes::decode(text.strip_prefix(&[MARK])?)?;
-        let claimed = *bytes.buffer[..bytes.len].last_chunk::<MAC_LEN>()?;
-        bytes.len -= MAC_LEN;
-        let words =
-            |[low @ .., a, b]: [u8; MAC_LEN]| [u64::from_le_bytes(low), u16::from_le_bytes([a, b]).into()];
-        let ([a, b], [c, d]) = (words(bytes.mac(keys, purpose)?), words(claimed));
-        if !bool::from(((a ^ c) | (b ^ d)).ct_eq(&0)) {
+        let (digits, claimed) = text.strip_prefix(&[MARK])?.split_last_chunk::<MAC_DIGITS>()?;
+        let (&[first, second], (letter, call)) = (digits.first_chunk()?, purpose.parts());
+        let mac = hex(keys.mac((sextet(first) << 2 | sextet(second) >> 4) & 15, call, digits)?);
+        // As numbers, they take the same time to compare wherever they differ.
+        if u128::from_ne_bytes(mac) != u128::from_ne_bytes(*claimed) {
             return None;
         }
-        let (&[version, node, flags, attempt, high, low], mut rest) =
-            bytes.buffer[..bytes.len].split_first_chunk()?;
+        Self::decode(digits, letter)
+    }
+
+    fn decode(digits: &[u8], wanted: u8) -> Option<Self> {
+        let mut room = [0; MOST_BYTES];
+        let bytes = BASE64.decode(&digits[..digits.len().min(MOST_BYTES / 3 * 4)], room[..].as_out());
+        let (&[version, node, flags, attempt, high, low, letter], mut rest) =
+            bytes.ok()?.split_first_chunk()?;
         let mut flow = |v6: bool| {
             let (&[end, high, low], tail) = rest.split_first_chunk()?;
             let ip = if v6 { Ip::v6(*tail.first_chunk()?) } else { Ip::v4(*tail.first_chunk()?) };
@@ -137,93 +164,42 @@ impl Token {
         };
         let token = Self {
             node,
-            rank: [Rank::Ordinary, Rank::Priority, Rank::Emergency, Rank::Test][usize::from(flags & 3)],
+            rank: rank(flags),
             from_core: flags & 1 << 2 != 0,
             attempt,
             registration: u16::from_be_bytes([high, low]),
             access: flow(flags & 1 << 3 != 0)?,
             core: flow(flags & 1 << 4 != 0)?,
         };
-        (version >> 4 == VERSION).then_some(token)
+        (version >> 4 == VERSION && letter == wanted).then_some(token)
     }
 }
 
-/// A token's bytes. There are 30, 42 or 54 of them, so base64 needs no padding.
-struct Bytes {
-    buffer: [u8; 64],
-    len: usize,
-}
-
-impl Default for Bytes {
-    fn default() -> Self {
-        Self { buffer: [0; 64], len: 0 }
-    }
-}
-
-const DIGITS: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
-
-impl Bytes {
-    #[inline(always)]
-    fn push<const N: usize>(&mut self, bytes: [u8; N]) {
-        self.buffer[self.len..self.len + N].copy_from_slice(&bytes);
-        self.len += N;
-    }
-
-    #[inline(always)]
-    fn mac(&mut self, keys: &Keys, purpose: Purpose) -> Option<[u8; MAC_LEN]> {
-        let (code, call) = match purpose {
-            Purpose::Via(call) => (b'V', call),
-            Purpose::RecordRoute(call) => (b'R', call),
-            Purpose::Path => (b'P', 0),
-        };
-        let fields = self.len;
-        self.push([code]);
-        self.push(call.to_le_bytes());
-        let mac = keys.mac(self.buffer[0] & 15, &self.buffer[..self.len]);
-        self.len = fields;
-        mac?.first_chunk().copied()
-    }
-
-    #[inline(always)]
-    fn encode(&self, out: &mut Vec<u8>) {
-        let mut text = [0; LONGEST / 3 * 4];
-        for (digits, &[a, b, c]) in
-            text.as_chunks_mut().0.iter_mut().zip(self.buffer[..self.len].as_chunks().0)
-        {
-            let digit = |shift: u32| DIGITS[u32::from_be_bytes([0, a, b, c]) as usize >> shift & 63];
-            *digits = [digit(18), digit(12), digit(6), digit(0)];
-        }
-        out.put_start(text, self.len / 3 * 4);
-    }
-
-    #[inline(always)]
-    fn decode(text: &[u8]) -> Option<Self> {
-        let (groups, []) = text.as_chunks::<4>() else { return None };
-        let mut bytes = Self { len: groups.len() * 3, ..Self::default() };
-        for (place, digits) in
-            bytes.buffer[..LONGEST].get_mut(..bytes.len)?.as_chunks_mut().0.iter_mut().zip(groups)
-        {
-            *place = group(digits)?;
-        }
-        Some(bytes)
-    }
-}
-
-/// The bytes that four digits stand for.
+/// The flags fill the fourth digit, and the version starts the first.
 #[inline(always)]
-fn group(digits: &[u8; 4]) -> Option<[u8; 3]> {
-    /// Anything that is no digit sets the high bits, wherever it stands.
-    static VALUES: [i8; 256] = {
-        let (mut values, mut value) = ([-1; 256], 0);
-        while value < 64 {
-            values[DIGITS[value] as usize] = value as i8;
+fn flags(text: &[u8]) -> Option<u8> {
+    let &[_, first, _, _, fourth] = text.first_chunk()?;
+    Some(sextet(fourth)).filter(|flags| sextet(first) >> 2 == VERSION && *flags < 32)
+}
+
+#[inline(always)]
+fn rank(flags: u8) -> Rank {
+    [Rank::Ordinary, Rank::Priority, Rank::Emergency, Rank::Test][usize::from(flags & 3)]
+}
+
+/// What a digit stands for, or 255 if it is none.
+#[inline(always)]
+fn sextet(digit: u8) -> u8 {
+    static VALUES: [u8; 256] = {
+        let digits = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
+        let (mut values, mut value) = ([u8::MAX; 256], 0);
+        while value < digits.len() {
+            values[digits[value] as usize] = value as u8;
             value += 1;
         }
         values
     };
-    let value = |place: usize| i32::from(VALUES[usize::from(digits[place])]);
-    let [high, bytes @ ..] = (value(0) << 18 | value(1) << 12 | value(2) << 6 | value(3)).to_be_bytes();
-    (high == 0).then_some(bytes)
+    VALUES[usize::from(digit)]
 }
 
 #[cfg(test)]
@@ -258,7 +234,7 @@ mod tests {
     #[test]
     fn version_1_stays_readable() {
         let (token, text) =
-            (token("192.0.2.1:5062", "198.18.0.3:5080"), "~EwcGAhI0ARPGwAACAQIT2MYSAAMbzIlQdD_JHPdw");
+            (token("192.0.2.1:5062", "198.18.0.3:5080"), "~EwcGAhI0VgETxsAAAgECE9jGEgAD5cd3bb87512e9be8");
         assert_eq!(String::from_utf8(written(token)).unwrap(), text);
         assert_eq!(Token::read(&keys(), Purpose::Via(9), text.as_bytes()), Some(token));
     }

@@ -32,6 +32,8 @@ pub struct Verdict {
     pub queue: Queue,
     pub lane: Lane,
     pub class: Class,
+    /// A request that starts something.
+    pub is_new: bool,
     source: Source,
     origin: Origin,
     registered: bool,
@@ -115,7 +117,8 @@ impl Triage {
             Origin::Core => Lane::FIRST,
             Origin::Access | Origin::Stray => lane,
         };
-        Ok(Verdict { queue, lane, class, source, origin, registered })
+        let is_new = glance.request.is_some_and(|(method, _)| !method.follows_another());
+        Ok(Verdict { queue, lane, class, is_new, source, origin, registered })
     }
 
     /// The place of a message that is part of a call that was let in.
@@ -128,6 +131,16 @@ impl Triage {
     ) -> Option<Place> {
         let Reader { cx: Context { shared, .. }, datagram: Datagram { payload, .. }, glance, origin, .. } =
             *reader;
+        // A call that floods is shed before any cryptography.
+        if origin != Origin::Core
+            && self.calls.count(call, reader.cx.now) > LOUDEST_CALL
+            && let Some(rank) = glance.token.and_then(Token::claimed_rank)
+            && let place @ (queue, _, _, lane) = flooding(rank, glance.source)
+            && !has_room(queue, lane)
+        {
+            self.calls.charge(call, reader.cx.now);
+            return Some(place);
+        }
         let purpose = if glance.request.is_some() { Purpose::RecordRoute(call) } else { Purpose::Via(call) };
         if let Some(token) = glance.token.and_then(|text| Token::read(&shared.keys, purpose, text)) {
             // It is charged to that call's caller, whoever sent it.
@@ -158,12 +171,10 @@ impl Triage {
     #[inline]
     fn under_way(&mut self, rank: Rank, call: u64, caller: Source, reader: &Reader<'_>) -> Place {
         let now = reader.cx.now;
-        let floods = reader.origin != Origin::Core && self.calls.charge(call, now) > LOUDEST_CALL;
+        if reader.origin != Origin::Core && self.calls.charge(call, now) > LOUDEST_CALL {
+            return flooding(rank, caller);
+        }
         let (queue, class) = match rank {
-            Rank::Emergency if floods => {
-                return (Queue::EmergencyNew, Class::EmergencyNew, caller, Lane::LOUDEST);
-            }
-            _ if floods => return (Queue::Unknown, Class::Unknown, caller, Lane::LOUDEST),
             Rank::Emergency => (Queue::KnownCall, Class::EmergencyKnown),
             Rank::Priority => (Queue::Priority, Class::Priority),
             Rank::Ordinary | Rank::Test => (Queue::Established, Class::Established),
@@ -180,6 +191,16 @@ impl Triage {
     pub fn lane_now(&self, ticket: &Ticket, now: Time) -> Lane {
         let meter = if ticket.class.is_emergency() { &self.emergency } else { &self.ordinary };
         Lane::of(meter.count(ticket.source.0, now))
+    }
+}
+
+#[inline]
+fn flooding(rank: Rank, caller: Source) -> Place {
+    match rank {
+        Rank::Emergency => (Queue::EmergencyNew, Class::EmergencyNew, caller, Lane::LOUDEST),
+        Rank::Priority | Rank::Ordinary | Rank::Test => {
+            (Queue::Unknown, Class::Unknown, caller, Lane::LOUDEST)
+        }
     }
 }
 
@@ -313,5 +334,6 @@ pub fn looks_urgent(policy: &Policy, payload: &[u8]) -> bool {
         }
         _ => false,
     };
-    by_request || glance::marks(payload).any(|at| Token::claims_emergency(&payload[at..]))
+    by_request
+        || glance::marks(payload).any(|at| Token::claimed_rank(&payload[at..]) == Some(Rank::Emergency))
 }

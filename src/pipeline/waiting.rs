@@ -73,7 +73,8 @@ impl Waiting {
         }
         let may_be_answered =
             if class.is_emergency() { lane < SURELY_A_FLOOD } else { self.shedder.has_answers_left(cx.now) };
-        if may_be_answered
+        if verdict.is_new
+            && may_be_answered
             && self.shedder.answers(queue, &ticket(), datagram.payload, cx.now)
             && let Some(lane) = self.place_among_refused(&ticket(), Store::chunks_for(datagram.payload.len()))
         {

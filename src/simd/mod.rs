@@ -3,7 +3,7 @@
 
 mod search;
 
-pub use search::{Pattern, find_map, host_like, position};
+pub use search::{Pattern, find_map, host_like, position, visible};
 
 /// The bytes that one vector holds.
 pub type Window = [u8; 32];

@@ -22,19 +22,22 @@ impl<const N: usize, T, F: FnMut(usize) -> Option<T>> Kernel for FindMap<'_, N, 
 
     #[inline(always)]
     fn run(self, vectors: impl Vectors) -> Option<T> {
-        const WIDTH: usize = size_of::<Window>();
+        const HALF: usize = size_of::<Window>();
+        const WIDTH: usize = 2 * HALF;
         let Self(bytes, pattern, mut accept) = self;
         let Some(last) = bytes.len().checked_sub(WIDTH + N - 1) else {
             let fits = |run: &[u8]| run.iter().zip(pattern).all(|(byte, (mask, value))| byte & mask == value);
             return bytes.windows(N).enumerate().filter(|(_, run)| fits(run)).find_map(|(at, _)| accept(at));
         };
-        let mut next = 0;
-        while next < last + WIDTH {
-            // The last window overlaps the one before.
-            let start = next.min(last);
-            let (run, mut hits) = (&bytes[start..start + WIDTH + N - 1], u32::MAX << (next - start));
+        let mut start = 0;
+        // The last window overlaps the one before.
+        let mut fresh = u64::MAX;
+        loop {
+            let (run, mut hits) = (&bytes[start..start + WIDTH + N - 1], fresh);
             for (offset, &(mask, value)) in pattern.iter().enumerate() {
-                hits &= vectors.like(run[offset..].first_chunk()?, mask, value);
+                let (low, high) = (run[offset..].first_chunk()?, run[offset + HALF..].first_chunk()?);
+                hits &= u64::from(vectors.like(low, mask, value))
+                    | u64::from(vectors.like(high, mask, value)) << HALF;
             }
             while hits != 0 {
                 if let Some(answer) = accept(start + hits.trailing_zeros() as usize) {
@@ -42,9 +45,13 @@ impl<const N: usize, T, F: FnMut(usize) -> Option<T>> Kernel for FindMap<'_, N, 
                 }
                 hits &= hits - 1;
             }
-            next += WIDTH;
+            start += WIDTH;
+            if start > last {
+                std::hint::cold_path();
+                fresh = u64::MAX.checked_shl((start - last) as u32)?;
+                start = last;
+            }
         }
-        None
     }
 }
 
@@ -60,6 +67,12 @@ pub fn host_like(text: &[u8]) -> usize {
     let within = |lane: u8, first: u8, count: u8| lane.wrapping_sub(first) < count;
     let ends = |lane: u8| !(within(lane | 0x20, b'a', 26) | within(lane, b'0', 10) | within(lane, b'-', 2));
     first(text, ends).unwrap_or(text.len())
+}
+
+/// How many bytes a text has before its first space or control character.
+#[inline(always)]
+pub fn visible(text: &[u8]) -> usize {
+    first(text, |lane| lane <= b' ').unwrap_or(text.len())
 }
 
 /// Sixteen bytes at a time, which every processor can do. `holds` must have no branch.

@@ -9,13 +9,27 @@ use crate::simd;
 pub fn call_id(message: &[u8]) -> &[u8] {
     // A line feed, and then one of a few letters with `c` and `i` among them.
     const LINE_START: simd::Pattern<2> = [(0xff, b'\n'), (0xd5, b'A')];
-    simd::find_map(message, LINE_START, |at| value_of(&message[at + 1..])).unwrap_or_default()
+    simd::find_map(
+        message,
+        LINE_START,
+        #[inline(always)]
+        |at| value_of(&message[at + 1..]),
+    )
+    .unwrap_or_default()
 }
 
-#[inline]
+#[inline(always)]
 fn value_of(line: &[u8]) -> Option<&[u8]> {
+    if let Some(rest) = line.strip_prefix(b"Call-ID: ")
+        && let (value @ [_, ..], [b'\r', b'\n', b'!'..=u8::MAX, ..]) = rest.split_at(simd::visible(rest))
+    {
+        return Some(value);
+    }
+    unusual_value_of(line)
+}
+
+fn unusual_value_of(line: &[u8]) -> Option<&[u8]> {
     let colon = match line {
-        [b'C', b'a', b'l', b'l', b'-', b'I', b'D', b':', ..] => 7,
         [b'c' | b'C', b'a' | b'A', ..] | [b'i' | b'I', ..] => match unusual_name(line) {
             (Name::CallId, colon) => colon,
             _ => return None,

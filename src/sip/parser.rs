@@ -87,7 +87,7 @@ impl Kernel for Split<'_> {
                 Field { name, start: start as u16, colon: (start + colon) as u16, end: end as u16 };
             (count, start) = (count + 1, end);
         };
-        if lines.saw_bare_cr() {
+        if lines.bare_crs != 0 || bytes.ends_with(b"\r") {
             break_at_bare_crs(bytes, first_line, &mut fields[..count])?;
         }
         index.finish(count, start, body);
@@ -127,6 +127,7 @@ struct Lines<'a, V> {
     feeds: u64,
     /// 1 if the block ends with a CR.
     open_cr: u64,
+    /// Not zero if, in the blocks so far, another byte than LF follows a CR.
     bare_crs: u64,
 }
 
@@ -151,12 +152,6 @@ impl<'a, V: Vectors> Lines<'a, V> {
         let at = self.block + self.feeds.trailing_zeros() as usize;
         self.feeds &= self.feeds - 1;
         at + 1
-    }
-
-    /// Whether the blocks so far may have a CR that no LF follows.
-    #[inline(always)]
-    fn saw_bare_cr(&self) -> bool {
-        self.bare_crs | self.open_cr != 0
     }
 
     #[inline(always)]

@@ -81,7 +81,7 @@ fn under_ordinary_requests_the_core_gets_its_rate() {
 #[test]
 fn of_responses_and_garbage_nothing_passes() {
     let forged = flood_of("INVITE", BOB)
-        .replace(";rport", ";tk=~EAACAAAAABPEwAACCgAT2MYSAAMAAAAAAAAAAAAA")
+        .replace(";rport", ";tk=~EAACAAAAUgATxMAAAgoAE9jGEgAD0000000000000000")
         .respond(200);
     for flood in [forged, flood_of("INVITE", BOB).without("From"), Sip::of([0xa5; 900])] {
         assert_eq!(edge(LIMITS).keeps_its_promise(&flood, 4096), [0, 0]);

@@ -5,7 +5,7 @@ use super::*;
 /// As a phone might draw it by chance: it starts as a token does.
 const LIKE_A_TOKEN: &str = "~Fq3xk-9aZ";
 /// It has all of a token's shape, and stands before the real one.
-const DECOY: &str = "\r\nReply-To: <sip:~EAACAAAAABPEwAACCgAT2MYSAAMAAAAAAAAAAAAA@a>\r\nMax-Forwards";
+const DECOY: &str = "\r\nReply-To: <sip:~EAACAAAAUgATxMAAAgoAE9jGEgAD0000000000000000@a>\r\nMax-Forwards";
 
 #[test]
 fn a_tag_or_call_id_that_starts_like_a_token_does_not_hide_the_real_one() {
