@@ -9,8 +9,9 @@ use std::net::TcpListener;
 use std::path::Path;
 use std::process::{Command, Output};
 
+use lab::edge::{Edge, Setup, Wire, metric};
 use lab::process::Process;
-use lab::{Lab, skip, wait_for, wait_until};
+use lab::{CORE, ECSCF, EDGE, Family, Lab, skip, wait_for, wait_until};
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
@@ -121,6 +122,23 @@ fn calls_and_floods_pass_kamailio_over_tcp_and_tls() {
         "{table}"
     );
     fails(lab.directory(), &format!("{ON_LOOPBACK} --transport esp"), 1, "no phone could register");
+}
+
+#[test]
+fn phones_register_with_ipsec_and_call_through_forgeries_of_their_packets() {
+    for family in [Family::V4, Family::V6] {
+        let Some(lab) = Lab::new(&[]) else { return };
+        let Some(edge) = Edge::start(&lab, Setup::new(Wire::Tap, family, 1), "") else { return };
+        let [target, core, ecscf] = [EDGE, CORE, ECSCF].map(|host| host.at(family));
+        let flags =
+            format!("{target} --i-run-this-target --core {core} --ecscf {ecscf} --emergency-calls 10");
+        let report = all_calls_complete(&lab, &format!("{flags} --transport esp --mix esp"));
+        assert_eq!(report["ipsec_registrations"]["succeeded"], 1);
+        for reason in ["unknown_spi", "esp_altered"] {
+            assert!(metric("sosedge_dropped_total", reason) > 0, "{reason}");
+        }
+        edge.stop();
+    }
 }
 
 #[test]
