@@ -24,7 +24,7 @@ pub struct Glance<'a> {
 impl<'a> Glance<'a> {
     #[inline(always)]
     pub fn at(datagram: &Datagram<'a>, keys: &Keys) -> Self {
-        let source = keys.source(datagram.flow.remote.ip);
+        let source = keys.sender(datagram.flow);
         let message = datagram.payload.trim_ascii_start();
         let request = sip::request_target(message).map(|(method, target)| (Method::of(method), target));
         let token = match request {

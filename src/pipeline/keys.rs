@@ -5,6 +5,7 @@ use std::hash::Hasher;
 use siphasher::sip::{SipHasher13, SipHasher24};
 
 use crate::net::Ip;
+use crate::sip::Transport;
 
 use super::Flow;
 
@@ -73,6 +74,15 @@ impl Keys {
         Source(fold(fold(ip.subscriber() ^ a, b) ^ c, d))
     }
 
+    /// Who is charged for what comes on a flow. Only plain UDP can have a forged address, so what else comes
+    /// from that address is counted apart.
+    #[inline]
+    pub fn sender(&self, flow: Flow) -> Source {
+        Source(
+            self.source(flow.remote.ip).0 ^ if flow.transport == Transport::Udp { 0 } else { Source::PROVEN },
+        )
+    }
+
     pub fn flow(&self, flow: Flow) -> u64 {
         self.source(flow.remote.ip).flow(flow)
     }
@@ -83,11 +93,14 @@ impl Keys {
 pub struct Source(pub u64);
 
 impl Source {
+    const PROVEN: u64 = 1 << 63;
+
     /// Names one of this source's flows. The digest is secret, so two multiplications by it are enough.
     #[inline]
     pub fn flow(self, flow: Flow) -> u64 {
-        let host = fold(flow.remote.ip.halves().1 ^ self.0, self.0.rotate_left(32));
-        fold(host ^ u64::from(flow.remote.port) ^ u64::from(flow.end()) << 16, self.0.rotate_left(17))
+        let digest = self.0 | Self::PROVEN;
+        let host = fold(flow.remote.ip.halves().1 ^ digest, digest.rotate_left(32));
+        fold(host ^ u64::from(flow.remote.port) ^ u64::from(flow.end()) << 16, digest.rotate_left(17))
     }
 }
 

@@ -145,7 +145,7 @@ impl Triage {
         if let Some(token) = glance.token.and_then(|text| Token::read(&shared.keys, purpose, text)) {
             // It is charged to that call's caller, whoever sent it.
             let place @ (queue, _, _, lane) =
-                self.under_way(token.rank, call, shared.keys.source(token.access.remote.ip), reader);
+                self.under_way(token.rank, call, shared.keys.sender(token.access), reader);
             // The proxy drops a response whose token is not where it belongs, but would route a request afresh.
             let is_shed = origin != Origin::Core && !has_room(queue, lane);
             if glance.request.is_none()

@@ -265,3 +265,36 @@ fn sas_last_a_little_longer_than_what_they_are_for() {
         assert_eq!(sim.shared.associations.len(), 0);
     }
 }
+
+#[test]
+fn calls_forged_from_a_phone_s_address_do_not_make_its_protected_call_wait() {
+    let mut sim = Sim::with_workers(&format!("{DPDK}\nemergency.max_rate = 100"), 1);
+    let sas = sim.attach(Sas::new(ALICE, 6001), None);
+    sim.register_alice();
+    (0..300).for_each(|_| sim.inject(PHONE.parse().unwrap(), Sip::invite(SOS, PHONE).bytes));
+    sim.advance(ms(10));
+    let invite = Sip::invite(SOS, SERVER_PORT);
+    sim.inject_on(sas.flow(), invite.bytes.clone());
+    sim.advance(ms(30));
+    assert!(sim.take(ECSCF).iter().any(|arrived| arrived.header("Call-ID") == invite.header("Call-ID")));
+}
+
+#[test]
+fn no_damage_to_a_register_makes_it_protected_for_another_user() {
+    let mut sim = Sim::with_workers(DPDK, 1);
+    let sas = sim.attach(Sas::new(ALICE, 6001), None);
+    let register = sas.verify(sas.register());
+    let (start, mut protected) = (register.text().find("Require").unwrap(), 0);
+    for (at, byte) in (start..register.bytes.len()).flat_map(|at| b"\",;=\n9".map(|byte| (at, byte))) {
+        let mut damaged = register.bytes.clone();
+        damaged[at] = byte;
+        sim.inject_on(sas.flow(), damaged);
+        sim.advance(ms(1));
+        for arrived in sim.take(CORE).iter().filter(|arrived| arrived.text().contains("protected=\"yes\"")) {
+            let name = arrived.text().split("username=").nth(1);
+            assert!(name.is_none_or(|name| name.starts_with(&format!("\"{ALICE}\""))), "{arrived:?}");
+            protected += 1;
+        }
+    }
+    assert!(protected > 100, "{protected}");
+}
