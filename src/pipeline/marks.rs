@@ -71,7 +71,7 @@ pub fn is_network_provided(access_info: &[u8]) -> bool {
 }
 
 #[inline]
-fn mentions(text: &[u8], word: &[u8]) -> bool {
+pub fn mentions(text: &[u8], word: &[u8]) -> bool {
     let start = [(0xdf, word[0] & 0xdf), (0xdf, word[1] & 0xdf)];
     let is_word = |at: usize| text.get(at..at + word.len()).filter(|found| found.eq_ignore_ascii_case(word));
     simd::find_map(text, start, is_word).is_some()

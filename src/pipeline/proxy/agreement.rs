@@ -11,6 +11,7 @@ use crate::pipeline::{Context, Flow, Keys, Origin, Rank, Token};
 use crate::sip::{self, Address, Header, Message, Method, Name, Splice, Uri, Write};
 
 const TAG: &[u8] = b"sec-agree";
+const USERNAME: &str = "username";
 
 /// What follows for a request that came inside ESP, or has a Proxy-Require.
 #[derive(Clone, Copy, Default)]
@@ -170,9 +171,20 @@ fn offer_digest(keys: &Keys, message: &Message<'_>) -> u64 {
 fn owner(keys: &Keys, message: &Message<'_>) -> Option<u64> {
     // The core derives it from To if there is no Authorization (TS 24.229 §5.4.1.2.1).
     let public = || Some(Uri::scheme(Address::parse(message.value(Name::To)?)?.uri)?.1);
-    let mut names = credentials(message, "username");
-    let name = names.next().or_else(public)?;
-    names.all(|other| other == name).then(|| keys.digest(name))
+    let names = || credentials(message, USERNAME);
+    let name = names().next().or_else(public)?;
+    // A stray quote or a missing comma can hide one from us, and not from a more lenient reader.
+    let is_username = |before: &&[u8]| {
+        before
+            .trim_ascii_end()
+            .last_chunk::<{ USERNAME.len() }>()
+            .is_some_and(|end| end.eq_ignore_ascii_case(USERNAME.as_bytes()))
+    };
+    let pieces = message
+        .all(Name::Authorization)
+        .flat_map(|header| header.value().rsplit(|byte| *byte == b'=').skip(1));
+    (pieces.filter(is_username).count() == names().filter(|other| *other == name).count())
+        .then(|| keys.digest(name))
 }
 
 fn credentials<'a>(message: &Message<'a>, name: &'static str) -> impl Iterator<Item = &'a [u8]> + use<'a> {

@@ -1,6 +1,7 @@
 //! The headers that do not cross the border of the trust domain (RFC 3325, RFC 7315, TS 24.229 §4.4).
 
-use crate::pipeline::marks::{is_network_provided, is_psap_callback};
+use crate::pipeline::marks::{is_network_provided, is_psap_callback, mentions};
+use crate::pipeline::security::find_keys;
 use crate::sip::{self, Header, Message, Name, Names, Splice, Write, is_token};
 
 /// Neither taken from the access side nor shown to it.
@@ -63,8 +64,11 @@ impl Border {
                 }
             }
             // Only a P-CSCF may say that a request was protected, and see the keys (TS 24.229 §7.2A.1, §7.2A.2).
-            Name::Authorization => remove_auth_params(splice, header, &["integrity-protected"]),
-            Name::WwwAuthenticate => remove_auth_params(splice, header, &["ck", "ik"]),
+            // Any mention counts, since a stray quote or bracket makes others split the list differently.
+            Name::Authorization => {
+                remove_auth_params(splice, header, |param| mentions(param, b"integrity-protected"))
+            }
+            Name::WwwAuthenticate => remove_auth_params(splice, header, holds_key),
             _ => _ = splice.cut(header.line()),
         }
     }
@@ -91,13 +95,15 @@ pub fn retain(splice: &mut Splice<'_>, header: Header<'_>, mut keep: impl FnMut(
     }
 }
 
-fn remove_auth_params(splice: &mut Splice<'_>, header: Header<'_>, names: &[&str]) {
+fn holds_key(param: &[u8]) -> bool {
+    let name = &param[..param.iter().take_while(|byte| is_token(**byte)).count()];
+    name.eq_ignore_ascii_case(b"ck") || name.eq_ignore_ascii_case(b"ik") || find_keys(param).next().is_some()
+}
+
+fn remove_auth_params(splice: &mut Splice<'_>, header: Header<'_>, is_secret: fn(&[u8]) -> bool) {
     let scheme_len = header.value().iter().take_while(|byte| is_token(**byte)).count();
     let (scheme, params) = header.value().split_at(scheme_len);
-    let is_kept = |param: &&[u8]| {
-        let name = &param[..param.iter().take_while(|byte| is_token(**byte)).count()];
-        !names.iter().any(|secret| name.eq_ignore_ascii_case(secret.as_bytes()))
-    };
+    let is_kept = |param: &&[u8]| !is_secret(param);
     if !sip::list(params).all(|param| is_kept(&param)) {
         let out = splice.cut(header.value()).put(scheme);
         for (place, param) in sip::list(params).filter(is_kept).enumerate() {

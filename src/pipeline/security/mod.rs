@@ -9,6 +9,6 @@ mod set;
 mod table;
 
 pub use mechanism::{Inlet, Mechanism};
-pub use secrets::{blank_keys, keys_in};
+pub use secrets::{blank_keys, find_keys, keys_in};
 pub use set::{LAST_WORDS, Role, Set, Stage, Terms};
 pub use table::{Associations, MOST_OFFERED, Neighbours};

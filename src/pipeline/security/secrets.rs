@@ -1,6 +1,7 @@
 //! CK and IK, as the core's challenge holds them (TS 24.229 §7.2A.1).
 
 use std::borrow::Cow;
+use std::ops::Range;
 
 use zeroize::Zeroizing;
 
@@ -21,23 +22,26 @@ pub fn keys_in(challenge: &[u8], suite: Suite) -> Option<Keys> {
     Some(Keys::new(suite, &*key("ck")?, &*key("ik")?))
 }
 
-/// A message with `x` for each digit of its keys. It does not parse, so it serves for a broken message too.
-pub fn blank_keys(message: &[u8]) -> Cow<'_, [u8]> {
+/// Where the digits of keys are. It does not parse, so it serves for broken text too.
+pub fn find_keys(text: &[u8]) -> impl Iterator<Item = Range<usize>> {
     /// Anything shorter is some other parameter.
     const LEAST_DIGITS: usize = 16;
+    memchr::memchr_iter(b'=', text).filter_map(|equals| {
+        let [before @ .., b'c' | b'C' | b'i' | b'I', b'k' | b'K'] = text[..equals].trim_ascii_end() else {
+            return None;
+        };
+        let is_filler = |byte: &&u8| byte.is_ascii_whitespace() || **byte == b'"';
+        let start = equals + 1 + text[equals + 1..].iter().take_while(is_filler).count();
+        let digits = text[start..].iter().take_while(|byte| byte.is_ascii_hexdigit()).count();
+        (digits >= LEAST_DIGITS && !before.last().is_some_and(|byte| is_token(*byte)))
+            .then_some(start..start + digits)
+    })
+}
+
+/// A message with `x` for each digit of its keys.
+pub fn blank_keys(message: &[u8]) -> Cow<'_, [u8]> {
     let mut blanked = Cow::Borrowed(message);
-    for equals in memchr::memchr_iter(b'=', message) {
-        if let [.., before, b'c' | b'C' | b'i' | b'I', b'k' | b'K'] = message[..equals].trim_ascii_end()
-            && !is_token(*before)
-        {
-            let is_filler = |byte: &&u8| byte.is_ascii_whitespace() || **byte == b'"';
-            let start = equals + 1 + message[equals + 1..].iter().take_while(is_filler).count();
-            let digits = message[start..].iter().take_while(|byte| byte.is_ascii_hexdigit()).count();
-            if digits >= LEAST_DIGITS {
-                blanked.to_mut()[start..start + digits].fill(b'x');
-            }
-        }
-    }
+    find_keys(message).for_each(|digits| blanked.to_mut()[digits].fill(b'x'));
     blanked
 }
 

@@ -1,5 +1,7 @@
 //! Security agreement and the life of SAs. The port's part is played here; tests/ipsec.rs has the real one.
 
+mod damage;
+
 use super::*;
 use crate::net::esp::Suite;
 use crate::pipeline::Flow;
@@ -277,24 +279,4 @@ fn calls_forged_from_a_phone_s_address_do_not_make_its_protected_call_wait() {
     sim.inject_on(sas.flow(), invite.bytes.clone());
     sim.advance(ms(30));
     assert!(sim.take(ECSCF).iter().any(|arrived| arrived.header("Call-ID") == invite.header("Call-ID")));
-}
-
-#[test]
-fn no_damage_to_a_register_makes_it_protected_for_another_user() {
-    let mut sim = Sim::with_workers(DPDK, 1);
-    let sas = sim.attach(Sas::new(ALICE, 6001), None);
-    let register = sas.verify(sas.register());
-    let (start, mut protected) = (register.text().find("Require").unwrap(), 0);
-    for (at, byte) in (start..register.bytes.len()).flat_map(|at| b"\",;=\n9".map(|byte| (at, byte))) {
-        let mut damaged = register.bytes.clone();
-        damaged[at] = byte;
-        sim.inject_on(sas.flow(), damaged);
-        sim.advance(ms(1));
-        for arrived in sim.take(CORE).iter().filter(|arrived| arrived.text().contains("protected=\"yes\"")) {
-            let name = arrived.text().split("username=").nth(1);
-            assert!(name.is_none_or(|name| name.starts_with(&format!("\"{ALICE}\""))), "{arrived:?}");
-            protected += 1;
-        }
-    }
-    assert!(protected > 100, "{protected}");
 }
