@@ -19,6 +19,7 @@ mod config;
 mod control;
 mod edge;
 mod flood;
+mod names;
 mod net;
 mod pipeline;
 mod port;

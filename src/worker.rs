@@ -73,6 +73,7 @@ impl<P: Port> Worker<P> {
         let start = clock.now();
         self.counters.turns.add(1);
         self.pipeline.begin_turn(start, &mut self.port);
+        self.port.pace(|| [EMERGENCY_BATCH, self.pipeline.room_for_streams()]);
         let load = self.port.receive(start, |burst| self.pipeline.triage(start, burst));
         let triaged = if load == Load::Idle { start } else { clock.now() };
         let end =

@@ -2,13 +2,10 @@
 
 pub mod lab;
 
-use std::fs;
-
 use lab::Family::{V4, V6};
 use lab::capture::Capture;
 use lab::edge::Wire::{Socket, Tap, TwoTaps, Veth};
 use lab::edge::{Edge, Setup, metric};
-use lab::process::Process;
 use lab::sipp::{NO_PROBES, Sipp};
 use lab::{CORE, ECSCF, EDGE, Family, Host, Lab, PHONE};
 
@@ -75,20 +72,11 @@ fn baresip_calls(setup: Setup, family: Family) {
     let capture = Capture::start();
     let Some(edge) = Edge::start(&lab, setup, NO_PROBES) else { return };
     let (phone, proxy) = (PHONE.at(family), EDGE.at(family));
-    let settings = format!(
-        "sip_listen {phone}\nnet_interface {}\nmodule_path /usr/lib/baresip/modules\n\
-         module g711.so\nmodule_tmp account.so\nmodule_app menu.so\n",
-        phone.ip()
-    );
-    fs::write(lab.path("config"), settings).unwrap();
-    fs::write(lab.path("accounts"), format!("<sip:phone@{proxy}>;regint=0;outbound=\"sip:{proxy}\"\n"))
-        .unwrap();
+    let account = format!("<sip:phone@{proxy}>;regint=0;outbound=\"sip:{proxy}\"");
 
     for (number, host, request_line) in DESTINATIONS {
         let callee = Sipp::listen(&lab, "callee-hangs-up", host.at(setup.family), 1);
-        let only = if family == V4 { "-4" } else { "-6" };
-        let dial = format!("/dial sip:{number}@{proxy}");
-        let _phone = Process::start(&lab, "baresip", "baresip", &[only, "-f", ".", "-e", &dial]);
+        let _phone = lab.baresip(phone, &account, &format!("/dial sip:{number}@{proxy}"));
         // The callee succeeds once baresip has sent its ACK and answered the BYE.
         assert!(callee.succeed().contains(request_line));
     }

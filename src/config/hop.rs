@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::key::Key;
 use super::problem::Result;
-use super::{Config, values};
-use crate::net::Endpoint;
+use super::{Config, rules, values};
+use crate::net::{Endpoint, Ip};
 use crate::sip::{Transport, Uri};
 
 /// An address, and the transport that reaches it.
@@ -135,6 +135,18 @@ fn domain(host: &[u8]) -> Option<String> {
 impl Config {
     pub fn hops(&self) -> impl Iterator<Item = &Hop> {
         self.emergency.ecscf.iter().chain(&self.core.next_hops)
+    }
+
+    pub fn hops_mut(&mut self) -> impl Iterator<Item = &mut Hop> {
+        self.emergency.ecscf.iter_mut().chain(&mut self.core.next_hops)
+    }
+
+    /// Whether a server that a name leads to could have been written into the file.
+    pub fn can_reach(&self, server: &Server) -> bool {
+        Ip::from(server.address.ip()).is_unicast()
+            && !server.transport.is_protected()
+            && self.port_of(server.transport).is_some()
+            && rules::reachable(self, String::new(), server.address, &mut Vec::new()).is_ok()
     }
 
     /// The addresses of all E-CSCFs and next hops.

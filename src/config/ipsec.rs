@@ -54,7 +54,11 @@ pub fn section(table: &Key, driver: Driver) -> Result<Option<Ipsec>> {
 /// A protected port takes nothing unprotected (TS 33.203 §7.1).
 pub fn check(config: &Config) -> Result<()> {
     let Some(ports) = config.ipsec.as_ref().map(Ipsec::ports) else { return Ok(()) };
-    let Some(taken) = [config.sip.port, 5060, 5061].into_iter().find(|port| ports.contains(port)) else {
+    let Some(taken) = [config.sip.port, 5060, 5061]
+        .into_iter()
+        .chain(config.tls.as_ref().map(|tls| tls.port))
+        .find(|port| ports.contains(port))
+    else {
         return Ok(());
     };
     let (first, last) = ports.into_inner();

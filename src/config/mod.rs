@@ -17,6 +17,7 @@ mod rules;
 mod sections;
 #[cfg(test)]
 mod tests;
+mod tls;
 mod transport;
 mod values;
 
@@ -25,7 +26,8 @@ pub use hop::{Hop, Server, Target};
 pub use ipsec::Ipsec;
 pub use load::{load, parse};
 pub use problem::Error;
-pub use reload::{needs_restart, take_over};
+pub use reload::{keeps_its_servers, needs_restart, take_over};
+pub use tls::Tls;
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
@@ -43,6 +45,7 @@ pub struct Config {
     pub ports: Vec<Port>,
     pub workers: Workers,
     pub sip: Sip,
+    pub tls: Option<Tls>,
     pub core: Core,
     pub emergency: Emergency,
     pub pcscf: Pcscf,
@@ -105,8 +108,13 @@ pub struct Sip {
     pub node: u8,
     /// How many registered flows the table holds.
     pub max_registrations: usize,
+    /// How many connections the edge holds, and how many of them one source may have.
+    pub max_connections: usize,
+    pub max_connections_per_source: usize,
     /// Host names that mean this edge in a Route or a Request-URI.
     pub names: Vec<String>,
+    /// For the names of hops; the host's own if empty.
+    pub name_servers: Vec<SocketAddr>,
     /// Between two OPTIONS to each E-CSCF and next hop.
     pub probe_interval: Option<Duration>,
 }

@@ -1,6 +1,6 @@
 //! Which keys can change while the edge runs.
 
-use super::{Config, Error, rules};
+use super::{Config, Error, Hop, rules};
 
 /// The keys that differ and take effect only at a restart.
 pub fn needs_restart(old: &Config, new: &Config) -> Vec<&'static str> {
@@ -17,6 +17,19 @@ pub fn take_over(old: &Config, mut new: Config) -> Result<Config, Error> {
     }
 }
 
+/// Fails if names that cannot be resolved would take the place of servers that work.
+pub fn keeps_its_servers(old: &Config, new: &Config) -> Result<(), Error> {
+    let has_servers = |hops: &[Hop]| hops.iter().any(|hop| !hop.servers.is_empty());
+    for (old, new) in
+        [(&old.emergency.ecscf, &new.emergency.ecscf), (&old.core.next_hops, &new.core.next_hops)]
+    {
+        if let Some(hop) = new.first().filter(|_| has_servers(old) && !has_servers(new)) {
+            return Err(Error(format!("{hop} cannot be resolved, and no other server would be left")));
+        }
+    }
+    Ok(())
+}
+
 /// Puts the old values back, and names those that differed.
 fn keep_fixed_keys(old: &Config, new: &mut Config) -> Vec<&'static str> {
     fn keep<T: Clone + PartialEq>(name: &'static str, old: &T, new: &mut T) -> Option<&'static str> {
@@ -29,6 +42,7 @@ fn keep_fixed_keys(old: &Config, new: &mut Config) -> Vec<&'static str> {
         keep("workers.busy_poll", &old.workers.busy_poll, &mut new.workers.busy_poll),
         keep("workers.eal_args", &old.workers.eal_args, &mut new.workers.eal_args),
         keep("sip.port", &old.sip.port, &mut new.sip.port),
+        keep_tls_port(old, new),
         keep("sip.node", &old.sip.node, &mut new.sip.node),
         keep("sip.max_registrations", &old.sip.max_registrations, &mut new.sip.max_registrations),
         keep("ipsec", &old.ipsec, &mut new.ipsec),
@@ -36,4 +50,18 @@ fn keep_fixed_keys(old: &Config, new: &mut Config) -> Vec<&'static str> {
         keep("admin.listen", &old.admin, &mut new.admin),
     ];
     changed.into_iter().flatten().collect()
+}
+
+/// Certificates can change, but not whether and where the edge listens.
+fn keep_tls_port(old: &Config, new: &mut Config) -> Option<&'static str> {
+    match (&old.tls, &mut new.tls) {
+        (None, None) => None,
+        (Some(old), Some(new)) => {
+            (std::mem::replace(&mut new.port, old.port) != old.port).then_some("tls.port")
+        }
+        (old, new) => {
+            new.clone_from(old);
+            Some("tls")
+        }
+    }
 }

@@ -30,6 +30,9 @@ pub fn check(config: &Config, warnings: &mut Vec<Problem>) -> Result<()> {
             "no phone can reach the edge; a port needs \"access\" or \"both\"",
         ));
     }
+    if config.port_of(Transport::Tls) == Some(config.sip.port) {
+        return Err(Problem::at("tls.port", "`sip.port` has this port for plain TCP; choose another"));
+    }
     for (key, hops) in
         [("emergency.ecscf", &config.emergency.ecscf), ("core.next_hops", &config.core.next_hops)]
     {
@@ -125,7 +128,7 @@ fn link(index: usize, port: &Port, workers: usize, warnings: &mut Vec<Problem>) 
     Ok(())
 }
 
-fn reachable(config: &Config, key: String, hop: SocketAddr, warnings: &mut Vec<Problem>) -> Result<()> {
+pub fn reachable(config: &Config, key: String, hop: SocketAddr, warnings: &mut Vec<Problem>) -> Result<()> {
     let is_own = |port: &Port| port.addresses.iter().any(|own| own.addr() == hop.ip());
     let is_own_port = Transport::ALL.into_iter().any(|it| config.port_of(it) == Some(hop.port()));
     // A socket shares its address with the host's other programs; a DPDK port has it alone.

@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use super::key::Key;
 use super::problem::{Problem, Result};
 use super::{Admin, Anonymous, Config, Core, Device, Driver, Emergency, Port, Side, Sip, Unmarked, Workers};
-use super::{Hep, Hop, Records, Registration, dial_plan, ipsec, pcscf, values};
+use super::{Hep, Hop, Records, Registration, dial_plan, ipsec, pcscf, tls, values};
 use crate::net::Mac;
 
 /// DPDK has 128 lcores, and the main thread and others need some.
@@ -24,6 +24,7 @@ pub fn config(root: &Key, base_dir: &Path, warnings: &mut Vec<Problem>) -> Resul
         ports,
         workers_,
         sip_,
+        tls_,
         core_,
         emergency_,
         pcscf_,
@@ -38,6 +39,7 @@ pub fn config(root: &Key, base_dir: &Path, warnings: &mut Vec<Problem>) -> Resul
         "port",
         "workers",
         "sip",
+        "tls",
         "core",
         "emergency",
         "pcscf",
@@ -68,6 +70,7 @@ pub fn config(root: &Key, base_dir: &Path, warnings: &mut Vec<Problem>) -> Resul
         ports: port_list,
         workers: workers(&workers_)?,
         sip: sip(&sip_)?,
+        tls: tls::tls(&tls_, base_dir)?,
         core: core(&core_)?,
         emergency: emergency(&emergency_, warnings)?,
         pcscf: pcscf::pcscf(&pcscf_)?,
@@ -179,14 +182,27 @@ fn workers(table: &Key) -> Result<Workers> {
 }
 
 fn sip(table: &Key) -> Result<Sip> {
-    let [port, node, max_registrations, names, probe_interval] =
-        table.table(["port", "node", "max_registrations", "names", "probe_interval"])?;
+    let [port, node, max_registrations, max_connections, per_source, names, name_servers, probe_interval] =
+        table.table([
+            "port",
+            "node",
+            "max_registrations",
+            "max_connections",
+            "max_connections_per_source",
+            "names",
+            "name_servers",
+            "probe_interval",
+        ])?;
     let probe_interval = probe_interval.or(5, |key| key.integer(0..=3600))?;
+    let max_connections = max_connections.or(20_000, |key| key.integer(2..=1 << 24))?;
     Ok(Sip {
         port: port.or(values::SIP_PORT, values::port_number)?,
         node: node.or(0, |key| key.integer(0..=u8::MAX))?,
         max_registrations: max_registrations.or(1 << 20, |key| key.integer(1..=1 << 26))?,
+        max_connections,
+        max_connections_per_source: per_source.or(max_connections / 2, |key| key.integer(1..=1 << 24))?,
         names: names.set(pcscf::domain)?,
+        name_servers: name_servers.set(values::name_server)?,
         probe_interval: (probe_interval > 0).then(|| Duration::from_secs(probe_interval)),
     })
 }

@@ -8,16 +8,8 @@ impl Config {
     pub fn port_of(&self, transport: Transport) -> Option<u16> {
         match transport {
             Transport::Udp | Transport::Tcp => Some(self.sip.port),
-            Transport::Tls => None,
+            Transport::Tls => self.tls.as_ref().map(|tls| tls.port),
             Transport::ProtectedUdp | Transport::ProtectedTcp => self.ipsec.as_ref().map(|ipsec| ipsec.port),
-        }
-    }
-
-    /// The port from which the edge connects, or 0 for any.
-    pub fn client_port_of(&self, transport: Transport) -> u16 {
-        match transport {
-            Transport::Udp | Transport::Tcp | Transport::Tls => 0,
-            Transport::ProtectedUdp | Transport::ProtectedTcp => 0,
         }
     }
 }

@@ -40,6 +40,14 @@ pub fn host(key: &Key) -> Result<IpAddr> {
     unicast(key, key.parsed("an IP address, like \"192.0.2.1\"", ip)?)
 }
 
+pub fn name_server(key: &Key) -> Result<SocketAddr> {
+    const DNS_PORT: u16 = 53;
+    let parse = |text: &str| text.parse().ok().or_else(|| Some(SocketAddr::new(ip(text)?, DNS_PORT)));
+    let what = "an IP address, like \"192.0.2.53\" or \"192.0.2.53:5353\"";
+    let server = key.parsed(what, |text| parse(text).filter(|server| server.port() != 0))?;
+    Ok(SocketAddr::new(unicast(key, server.ip().to_canonical())?, server.port()))
+}
+
 /// Where a server of ours listens. A port alone is on loopback.
 pub fn listen(key: &Key) -> Result<SocketAddr> {
     let on_loopback = |port| SocketAddr::from((Ipv4Addr::LOCALHOST, port));

@@ -10,7 +10,7 @@ use super::record::{Outcome, Record};
 use crate::config::Side;
 use crate::pipeline::proxy::hop::Hop;
 use crate::pipeline::proxy::reply::{Refusal, Reply};
-use crate::pipeline::{Attempt, Peer, Sent, TRANSACTION_SECONDS, Token, Urgency};
+use crate::pipeline::{Attempt, Context, Peer, Sent, TRANSACTION_SECONDS, Token, Urgency};
 use crate::sip::{Message, Method, Parser, StartLine, Write};
 use crate::time::Time;
 
@@ -133,6 +133,8 @@ impl Call {
         let leaves = if self.has_been_taken_on() { sure } else { self.next_peer(post).is_some() };
         if leaves && matches!(self.state, State::Trying { .. }) {
             self.fail_over(post, "unreachable");
+        } else if let Some(leg) = self.legs.last_mut() {
+            leg.on_connection_lost(post.cx.now);
         }
     }
 
@@ -264,7 +266,10 @@ impl Call {
 
     /// One that seems down is still tried when there is no better one.
     fn next_peer(&self, post: &Post<'_>) -> Option<Peer> {
-        self.untried(post).min_by_key(|peer| post.cx.shared.is_down(*peer))
+        let Context { shared, policy, .. } = post.cx;
+        let peer = self.untried(post).min_by_key(|peer| shared.is_down(*peer))?;
+        let over_tcp = shared.for_large(policy, policy.target(peer)?, self.size());
+        over_tcp.filter(|tcp| self.legs.iter().all(|leg| leg.peer != *tcp)).or(Some(peer))
     }
 
     /// The live leg's part of the time that is left. The last E-CSCF gets all of it.
@@ -328,7 +333,7 @@ impl Call {
             };
             reply.refuse(refusal, self.sent.token.access, out);
         });
-        let mut own = Repeat::new(bytes, post.cx.now);
+        let mut own = Repeat::new(bytes, self.sent.token.access, post.cx.now);
         if self.method != Method::Invite {
             own.only_on_request();
         }

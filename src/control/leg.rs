@@ -4,13 +4,16 @@ use std::time::Duration;
 
 use super::post::Post;
 use crate::pipeline::proxy::hop::Hop;
-use crate::pipeline::{Peer, Urgency};
+use crate::pipeline::{Flow, Peer, Urgency};
 use crate::sip::{CSeq, Message, Name, Parser, StartLine, Write};
 use crate::time::Time;
 
 pub const T1: Duration = Duration::from_millis(500);
 /// Enough for a lossy link; no more, since the far end may be gone or forged.
 const MOST_REPEATS: u32 = 3;
+
+/// Between two tries of a server whose connection has failed.
+const RECONNECT_AFTER: Duration = Duration::from_millis(100);
 
 /// Sends a message again after T1, and then after twice as long each time.
 pub struct Repeat {
@@ -20,8 +23,9 @@ pub struct Repeat {
 }
 
 impl Repeat {
-    pub fn new(bytes: Vec<u8>, now: Time) -> Self {
-        Self { bytes, due: now + T1, count: 0 }
+    /// On a stream the timer does not run (RFC 3261 §17.1.1.2).
+    pub fn new(bytes: Vec<u8>, flow: Flow, now: Time) -> Self {
+        Self { bytes, due: now + T1, count: if flow.transport.is_stream() { MOST_REPEATS } else { 0 } }
     }
 
     /// Stops the timer. A response to anything but an INVITE is repeated only when the request is.
@@ -63,7 +67,7 @@ pub struct Leg {
 impl Leg {
     /// `request` has been sent once.
     pub fn new(peer: Peer, hop: Hop, request: Vec<u8>, now: Time) -> Self {
-        let repeat = Some(Repeat::new(request, now));
+        let repeat = Some(Repeat::new(request, hop.token.core, now));
         Self { peer, hop, state: State::Calling, has_proceeded: false, repeat, abandoned: false }
     }
 
@@ -74,6 +78,15 @@ impl Leg {
     pub fn tick(&mut self, post: &Post<'_>) {
         if let Some(bytes) = self.repeat.as_mut().and_then(|repeat| repeat.poll(post.cx.now)) {
             post.send(self.hop.token.core, Urgency::Emergency, bytes);
+        }
+    }
+
+    /// What was unanswered on a connection that has failed goes once more, on a new one.
+    pub fn on_connection_lost(&mut self, now: Time) {
+        if let Some(repeat) = self.repeat.as_mut().filter(|repeat| repeat.due().is_none())
+            && self.hop.token.core.transport.is_stream()
+        {
+            (repeat.due, repeat.count) = (now + RECONNECT_AFTER, MOST_REPEATS - 1);
         }
     }
 
@@ -127,7 +140,7 @@ impl Leg {
     fn cancel(&mut self, post: &Post<'_>, request: &[u8]) {
         if let Some(cancel) = self.sibling(post, request, "CANCEL", None) {
             post.send(self.hop.token.core, Urgency::Emergency, &cancel);
-            self.repeat = Some(Repeat::new(cancel, post.cx.now));
+            self.repeat = Some(Repeat::new(cancel, self.hop.token.core, post.cx.now));
         }
     }
 

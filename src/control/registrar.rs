@@ -12,7 +12,7 @@ use crate::pipeline::{
     Binding, Bucket, CHALLENGE_SECONDS, Context, EMERGENCY_REGISTRATIONS, Flow, Note, Rank, Standing, Token,
     marks,
 };
-use crate::sip::{Address, Message, Name, Uri};
+use crate::sip::{Address, Message, Name, Uri, Via};
 use crate::time::Time;
 
 /// RFC 3261 §10.2.1.1.
@@ -84,6 +84,10 @@ impl Registrar {
                 .into(),
             emergency,
             roamer: is_roamer(cx, to.uri),
+            is_direct: ok
+                .value(Name::Via)
+                .and_then(Via::split)
+                .is_some_and(|(via, _)| via.sent_by.ip() == Some(flow.remote.ip.into())),
             expires: cx.now + Duration::from_secs(seconds.into()),
             used: cx.now,
         };

@@ -13,6 +13,7 @@ use crate::pipeline::Shared;
 use crate::pipeline::security::Associations;
 use crate::port::dpdk::{Devices, DpdkNic};
 use crate::port::ethernet::{EthernetPort, Hooks, Network};
+use crate::port::stream::Stacks;
 use crate::telemetry::{Counters, Metrics, Sample};
 use crate::time::Time;
 
@@ -69,6 +70,10 @@ impl Ports for DpdkPorts {
             };
             Ok(network.port(queues.into_iter().zip(&*devices).map(nic).collect(), counters))
         })
+    }
+
+    fn stacks(&self, config: &Config) -> Stacks {
+        Stacks::Companions((0..config.ports.len()).map(|port| self.network.stack(port)).collect())
     }
 
     fn add_metrics(&self, metrics: &mut Metrics) {

@@ -21,8 +21,10 @@ pub use self::threads::make_way_for;
 use crate::admin::{AdminServer, Mirror};
 use crate::config::{self, Config};
 use crate::control::{self, Control};
+use crate::names::Names;
 use crate::pipeline::Shared;
 use crate::port::Port;
+use crate::port::stream::{self, Stacks};
 use crate::telemetry::{Counter, Counters, Latencies, Metrics, Pulse, Sample};
 use crate::time::{Clock, Monotonic};
 use crate::worker::Worker;
@@ -39,6 +41,8 @@ pub enum Error {
     NoCore(usize),
     #[error(transparent)]
     Bind(#[from] crate::port::socket::BindError),
+    #[error(transparent)]
+    Streams(#[from] stream::Error),
     #[cfg(feature = "dpdk")]
     #[error(transparent)]
     Dpdk(#[from] dpdk_sys::Error),
@@ -66,6 +70,10 @@ trait Ports: Sized {
 
     fn share(&mut self, worker: usize, counters: Arc<Counters>) -> Share<Self::Port>;
 
+    fn stacks(&self, _: &Config) -> Stacks {
+        Stacks::Host
+    }
+
     fn add_metrics(&self, metrics: &mut Metrics);
 
     fn reload(&self, _: &Config) {}
@@ -89,12 +97,21 @@ pub fn run(path: &Path, config: Config) -> Result<(), Error> {
     }
 }
 
-fn run_on<P: Ports>(path: &Path, config: Config) -> Result<(), Error> {
+fn run_on<P: Ports>(path: &Path, mut config: Config) -> Result<(), Error> {
     let service = Service::new()?;
     threads::keep_off(&config.workers.cores)?;
     let _log = Log::start()?;
     config.warnings.iter().for_each(|warning| warn!("{warning}"));
+    stream::raise_file_limit()?;
+    let most = stream::most_connections(&config);
+    if most < config.sip.max_connections {
+        info!(
+            "the limit on open files leaves room for {most} connections; for more, raise it (`ulimit -n`, LimitNOFILE)"
+        );
+    }
     let keys = control::load_keys(&config.state_dir)?;
+    let mut names = Names::start(&config)?;
+    names.follow(&mut config);
     let shared = Shared::new(&config, keys);
     let mut ports = P::open(&config, &shared)?;
 
@@ -103,6 +120,7 @@ fn run_on<P: Ports>(path: &Path, config: Config) -> Result<(), Error> {
     let stopwatches: Vec<_> = counters.iter().map(|_| latencies.stopwatch()).collect();
     let mut metrics = Metrics::new(counters.clone(), latencies);
     ports.add_metrics(&mut metrics);
+    let streams = stream::open(&shared, ports.stacks(&config), &counters, &mut metrics)?;
     let supervisor = Control::new(Arc::clone(&shared), &config);
     let clock = Monotonic::start();
     supervisor.status().add_metrics(&shared, clock, &mut metrics);
@@ -120,13 +138,14 @@ fn run_on<P: Ports>(path: &Path, config: Config) -> Result<(), Error> {
         mirror.run(stop);
         Ok(())
     })?;
-    for (index, stopwatch) in stopwatches.into_iter().enumerate() {
+    for (index, (stopwatch, (link, reactor))) in stopwatches.into_iter().zip(streams).enumerate() {
+        control.spawn(format!("streams-{index}"), move |stop| Ok(reactor.run(clock, stop)?))?;
         let (core, counters, shared) =
             (config.workers.cores[index], Arc::clone(&counters[index]), Arc::clone(&shared));
         let make_port = ports.share(index, Arc::clone(&counters));
         workers.spawn(format!("worker-{index}"), move |stop| {
             threads::pin(core)?;
-            Worker::new(shared, counters, stopwatch, make_port()?).run(clock, stop);
+            Worker::new(shared, counters, stopwatch, link.beside(make_port()?)).run(clock, stop);
             Ok(())
         })?;
     }
@@ -135,6 +154,7 @@ fn run_on<P: Ports>(path: &Path, config: Config) -> Result<(), Error> {
     let mut edge = Edge {
         path,
         config,
+        names,
         shared,
         ports: &ports,
         service,
@@ -145,7 +165,7 @@ fn run_on<P: Ports>(path: &Path, config: Config) -> Result<(), Error> {
     };
     edge.watch(clock, || workers.has_lost_one() || control.has_lost_one());
 
-    // The control thread ends last, so that it logs the calls that the workers drain.
+    // The other threads end last, so that they log and send the calls that the workers drain.
     let outcome = workers.finish(WORKERS_PATIENCE).and(control.finish(CONTROL_PATIENCE));
     // The admin server's metrics keep the ports open.
     drop(edge);
@@ -187,6 +207,7 @@ impl LastReload {
 struct Edge<'a, P> {
     path: &'a Path,
     config: Config,
+    names: Names,
     shared: Arc<Shared>,
     ports: &'a P,
     service: Service,
@@ -201,6 +222,9 @@ impl<P: Ports> Edge<'_, P> {
     fn watch(&mut self, clock: Monotonic, thread_lost: impl Fn() -> bool) {
         while !thread_lost() {
             self.take_pulses(clock);
+            if self.names.refresh(&mut self.config) {
+                self.apply();
+            }
             let pause = if self.health == Health::Starting { WATCH_WHILE_STARTING } else { WATCH_EVERY };
             match self.service.next_order(pause) {
                 Some(Order::Stop) => break,
@@ -264,12 +288,24 @@ impl<P: Ports> Edge<'_, P> {
         self.service.announce_ready();
     }
 
+    fn apply(&self) {
+        self.ports.reload(&self.config);
+        self.shared.reload(&self.config);
+    }
+
     fn try_reload(&mut self) -> Result<(), config::Error> {
         let new = config::load(self.path)?;
         let fixed = config::needs_restart(&self.config, &new);
-        self.config = config::take_over(&self.config, new)?;
-        self.ports.reload(&self.config);
-        self.shared.reload(&self.config);
+        let mut new = config::take_over(&self.config, new)?;
+        self.names.follow(&mut new);
+        if let Err(error) = config::keeps_its_servers(&self.config, &new) {
+            self.service.feed_watchdog();
+            self.names.follow(&mut self.config);
+            self.apply();
+            return Err(error);
+        }
+        self.config = new;
+        self.apply();
         self.config.warnings.iter().for_each(|warning| warn!("{warning}"));
         self.last_reload.needs_restart.set((!fixed.is_empty()).into());
         if !fixed.is_empty() {

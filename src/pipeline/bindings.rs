@@ -21,6 +21,8 @@ pub struct Binding {
     pub emergency: bool,
     /// The registered identity belongs to another network.
     pub roamer: bool,
+    /// No NAT lay on its way, so its address is the phone's alone.
+    pub is_direct: bool,
     pub expires: Time,
     /// When it was last registered or, if it is for emergencies, used.
     pub used: Time,

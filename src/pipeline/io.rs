@@ -26,6 +26,14 @@ impl Flow {
         Self { listener, transport: Transport::Udp, remote }
     }
 
+    /// The UDP flow of a sender that listens at `via_port`, and has connected from another port. Phones and
+    /// servers do that for a large request (RFC 3261 §18.1.1).
+    #[inline]
+    pub fn twin(self, via_port: u16) -> Option<Self> {
+        (via_port != 0 && matches!(self.transport, Transport::Tcp | Transport::Tls))
+            .then(|| Self::udp(self.listener, Endpoint { port: via_port, ..self.remote }))
+    }
+
     /// Our end in one byte, as a token holds it.
     #[inline]
     pub fn end(self) -> u8 {
@@ -45,7 +53,7 @@ impl From<Flow> for Target {
     }
 }
 
-/// A whole UDP datagram for one of our listeners.
+/// A whole UDP datagram for one of our listeners, or one message from a stream.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Datagram<'a> {
     pub flow: Flow,
@@ -55,10 +63,19 @@ pub struct Datagram<'a> {
     pub unverified: Option<Sum>,
     /// It came with a VLAN tag that no port names, so it cannot be from the core.
     pub foreign_vlan: bool,
+    /// On a connection that the edge accepted: the port at which its first request said the sender listens.
+    pub via_port: u16,
+}
+
+impl Datagram<'_> {
+    #[inline]
+    pub fn twin(&self) -> Option<Flow> {
+        self.flow.twin(self.via_port)
+    }
 }
 
 /// Whether a datagram may use the buffers and transmit room that are kept for emergencies.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Urgency {
     Emergency = 0,
     Ordinary = 1,

@@ -45,6 +45,7 @@ pub use peers::Peer;
 pub use policy::{Origin, Policy};
 pub use shared::{CHALLENGE_SECONDS, EMERGENCY_REGISTRATIONS, Shared, Standing, TRANSACTION_SECONDS};
 pub use token::{Rank, Token};
+pub use triage::looks_urgent;
 
 use glance::Glance;
 use proxy::{Handled, Proxy};
@@ -130,6 +131,11 @@ impl Pipeline {
 
     pub fn is_empty(&self) -> bool {
         self.stages.waiting.is_empty()
+    }
+
+    /// How many ordinary messages to take from streams in this turn.
+    pub fn room_for_streams(&self) -> usize {
+        self.stages.waiting.room_for_streams()
     }
 
     /// Takes up a reload, and publishes what changes slowly. Call it once a turn.

@@ -146,10 +146,19 @@ impl Policy {
         self.core_peers.contains(&endpoint) || self.core_networks.contains(endpoint.ip)
     }
 
+    /// Whether a connection from this address may turn out to be the core's.
+    pub fn is_core_host(&self, ip: Ip) -> bool {
+        self.core_peers.iter().any(|peer| peer.ip == ip) || self.core_networks.contains(ip)
+    }
+
     #[inline]
     pub fn origin(&self, datagram: &Datagram<'_>) -> Origin {
         let side = self.side(datagram.flow);
-        if side != Side::Access && !datagram.foreign_vlan && self.is_core(datagram.flow.remote) {
+        let is_core = || {
+            self.is_core(datagram.flow.remote)
+                || datagram.twin().is_some_and(|twin| self.is_core(twin.remote))
+        };
+        if side != Side::Access && !datagram.foreign_vlan && is_core() {
             Origin::Core
         } else if side == Side::Core {
             Origin::Stray

@@ -65,8 +65,7 @@ impl Queue {
         match self {
             Self::Established => 4096,
             Self::KnownCall | Self::KnownNew | Self::EmergencyNew | Self::Registered | Self::Unknown => 2048,
-            Self::EmergencyRegister | Self::Priority | Self::Local => 512,
-            Self::Refused => 128,
+            Self::EmergencyRegister | Self::Priority | Self::Local | Self::Refused => 512,
         }
     }
 

@@ -176,6 +176,17 @@ impl Shared {
         ]
     }
 
+    /// The same server over TCP, if a request of this length is to go that way and it has not failed lately
+    /// (RFC 3261 §18.1.1).
+    #[inline]
+    pub fn for_large(&self, policy: &Policy, target: Target, len: usize) -> Option<Peer> {
+        const LONGEST_OVER_UDP: usize = 1300;
+        if !policy.config.core.large_over_tcp || len <= LONGEST_OVER_UDP {
+            return None;
+        }
+        policy.peers.get(policy.peer(target)?)?.for_large.filter(|peer| !self.is_down(*peer))
+    }
+
     pub fn is_down(&self, peer: Peer) -> bool {
         self.down[usize::from(peer.0)].load(Relaxed)
     }
@@ -225,6 +236,19 @@ impl Shared {
     pub fn standing(&self, flow: u64, now: Time) -> Option<Standing> {
         let all = [Standing::Registered, Standing::Challenged, Standing::Answered];
         self.flows.get(flow, now).and_then(|value| all.get(usize::from(value)).copied())
+    }
+
+    /// Of either kind.
+    pub fn has_registration(&self, flow: Flow, now: Time) -> bool {
+        let digest = self.keys.flow(flow);
+        self.standing(digest, now) == Some(Standing::Registered)
+            || self.emergency_registered.get(digest, now).is_some()
+    }
+
+    /// What a connection is owed for the registration of its sender's UDP flow.
+    #[inline(never)]
+    pub fn standing_of_twin(&self, twin: Flow, now: Time) -> Option<Standing> {
+        self.standing(self.keys.flow(twin), now).filter(|standing| *standing == Standing::Registered)
     }
 
     /// Gives a flow's next REGISTER precedence, unless it has lately had that. In a storm, the answers to

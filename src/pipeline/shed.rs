@@ -37,6 +37,10 @@ impl Shedder {
 
     /// `beginning` is the start of the message, which a retransmission repeats.
     pub fn answers(&mut self, queue: Queue, ticket: &Ticket, beginning: &[u8], now: Time) -> bool {
+        // On a stream nobody repeats a request, and nobody has forged its source.
+        if ticket.arrival.flow.transport.is_stream() {
+            return queue != Queue::Refused && !super::glance::is_response(beginning);
+        }
         let gate = match queue {
             Queue::Registered | Queue::Unknown => &self.ordinary,
             Queue::KnownNew | Queue::EmergencyNew if self.persists(ticket, beginning, now) => &self.emergency,

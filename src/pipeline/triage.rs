@@ -89,7 +89,10 @@ impl Triage {
         glance: &Glance<'_>,
         has_room: impl Fn(Queue, Lane) -> bool,
     ) -> Result<Verdict, DropReason> {
-        let standing = cx.shared.standing(glance.flow, cx.now);
+        let standing = match (cx.shared.standing(glance.flow, cx.now), datagram.twin()) {
+            (None, Some(twin)) => cx.shared.standing_of_twin(twin, cx.now),
+            (own, _) => own,
+        };
         // Only a subscriber has the keys of an SA.
         let registered = standing == Some(Standing::Registered) || datagram.flow.transport.is_protected();
         let origin = cx.policy.origin(datagram);
@@ -291,7 +294,8 @@ impl Reader<'_> {
         let known = registered
             || origin == Origin::Core
             || policy.emergency_access.contains(flow.remote.ip)
-            || shared.emergency_registered.get(self.glance.flow, *now).is_some();
+            || shared.emergency_registered.get(self.glance.flow, *now).is_some()
+            || self.datagram.twin().is_some_and(|twin| shared.has_registration(twin, *now));
         Some(if known {
             (Queue::KnownNew, Class::EmergencyKnown)
         } else {

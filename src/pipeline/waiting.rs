@@ -8,7 +8,7 @@ use super::ring::{Ring, Room};
 use super::shed::Shedder;
 use super::store::{Held, Store, Ticket};
 use super::triage::Verdict;
-use super::{Context, Datagram, tap};
+use super::{BURST, Context, Datagram, tap};
 use crate::telemetry::{Class, Counters, DropReason};
 
 /// A message that has waited this long has lost its order with others anyway.
@@ -34,6 +34,15 @@ impl Waiting {
 
     pub fn is_empty(&self) -> bool {
         self.rings.iter().all(|ring| ring.len() == 0)
+    }
+
+    /// Senders on streams wait while the worker is behind, and stop while many are still owed their refusals.
+    pub fn room_for_streams(&self) -> usize {
+        match self.rings[Queue::ORDINARY].iter().any(|ring| ring.len() > BURST) {
+            _ if self.rings[Queue::Refused as usize].len() > 4 * BURST => 0,
+            true => BURST / 8,
+            false => BURST,
+        }
     }
 
     pub fn set_limits(&mut self, gates: &Gates) {
@@ -71,10 +80,12 @@ impl Waiting {
         if cx.shared.tap.is_on() {
             tap::shed(cx, &ticket(), datagram.payload);
         }
-        let may_be_answered =
-            if class.is_emergency() { lane < SURELY_A_FLOOD } else { self.shedder.has_answers_left(cx.now) };
-        if verdict.is_new
-            && may_be_answered
+        let on_stream = datagram.flow.transport.is_stream();
+        let may_be_answered = match class.is_emergency() {
+            true => verdict.is_new && lane < SURELY_A_FLOOD,
+            false => verdict.is_new && self.shedder.has_answers_left(cx.now) || on_stream,
+        };
+        if may_be_answered
             && self.shedder.answers(queue, &ticket(), datagram.payload, cx.now)
             && let Some(lane) = self.place_among_refused(&ticket(), Store::chunks_for(datagram.payload.len()))
         {

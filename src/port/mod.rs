@@ -7,6 +7,7 @@ pub mod ethernet;
 mod nic;
 pub mod sender;
 pub mod socket;
+pub mod stream;
 
 use std::time::Duration;
 
@@ -19,6 +20,10 @@ pub trait Port: Egress {
     /// Takes up to a burst from each queue and shows `triage` the SIP datagrams, a burst at most per call.
     /// Counts every packet as received, and each that it keeps from `triage` as what became of it.
     fn receive(&mut self, now: Time, triage: impl FnMut(&[Datagram<'_>])) -> Load;
+
+    /// Says how many messages of each urgency the next `receive` may take from senders that can wait.
+    #[inline]
+    fn pace(&mut self, _room: impl FnOnce() -> [usize; 2]) {}
 
     /// Puts on the wire what `send` has taken.
     fn flush(&mut self);

@@ -32,7 +32,7 @@ impl Clock for SimClock {
 
 pub struct SimPort {
     clock: SimClock,
-    queue: VecDeque<(Flow, Vec<u8>)>,
+    queue: VecDeque<(Flow, u16, Vec<u8>)>,
     pub sent: Vec<(Flow, Vec<u8>)>,
     /// Packets that found the queue full.
     pub missed: u64,
@@ -46,8 +46,12 @@ impl SimPort {
     }
 
     pub fn arrive(&mut self, flow: Flow, bytes: Vec<u8>) {
+        self.arrive_on_stream(flow, 0, bytes);
+    }
+
+    pub fn arrive_on_stream(&mut self, flow: Flow, via_port: u16, bytes: Vec<u8>) {
         if self.queue.len() < BACKLOG {
-            self.queue.push_back((flow, bytes));
+            self.queue.push_back((flow, via_port, bytes));
         } else {
             self.missed += 1;
         }
@@ -72,7 +76,12 @@ impl Port for SimPort {
         triage(
             &burst
                 .iter()
-                .map(|(flow, payload)| Datagram { flow: *flow, payload, ..Datagram::default() })
+                .map(|&(flow, via_port, ref payload)| Datagram {
+                    flow,
+                    via_port,
+                    payload,
+                    ..Datagram::default()
+                })
                 .collect::<Vec<_>>(),
         );
         match burst.len() {

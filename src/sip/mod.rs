@@ -21,6 +21,7 @@
 mod address;
 mod call_id;
 mod error;
+mod frame;
 mod message;
 mod name;
 mod parser;
@@ -39,6 +40,7 @@ pub use start::StartLine;
 
 pub(crate) use address::Address;
 pub(crate) use call_id::call_id;
+pub(crate) use frame::{Frame, Framer};
 pub(crate) use name::{Name, Names};
 pub(crate) use splice::{Splice, Write, hex};
 pub(crate) use start::{Method, request_target};

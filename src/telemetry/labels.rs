@@ -114,6 +114,40 @@ labels! {
         TxFull = "tx_full",
         /// The device or the socket did not take an emergency packet.
         EmergencyTxFull = "emergency_tx_full",
+        /// The connection for a message is gone, or could not be made.
+        NoConnection = "no_connection",
+        /// Too much waits for the other end of a connection to read it.
+        ConnectionFull = "connection_full",
+        /// A message of over 65,535 bytes came on a connection from the core.
+        Oversized = "oversized",
+    }
+}
+
+labels! {
+    /// Every way for a connection to end.
+    CloseReason {
+        /// The other end closed it.
+        Peer = "peer",
+        /// The other end reset it, no longer acknowledged anything, or broke TLS.
+        Reset = "reset",
+        /// A connection of the edge's own could not be made.
+        Unreachable = "unreachable",
+        /// The TLS handshake failed or took too long.
+        Handshake = "handshake",
+        /// A message was too long, or its Content-Length wrong.
+        Framing = "framing",
+        /// A message stayed unfinished.
+        SlowSender = "slow_sender",
+        /// The other end read nothing of what waited for it.
+        SlowReader = "slow_reader",
+        /// It held the most when all buffers together were over their limit.
+        Memory = "memory",
+        /// It made room for a new one.
+        Evicted = "evicted",
+        /// None could make room for it.
+        Refused = "refused",
+        /// A connection of the edge's own was no longer needed.
+        Unused = "unused",
     }
 }
 

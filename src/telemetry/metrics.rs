@@ -59,9 +59,20 @@ impl Families {
 }
 
 /// The reasons for which an emergency message was lost, rather than turned away by policy or no longer needed.
-const LOSSES: [DropReason; 8] = {
+const LOSSES: [DropReason; 10] = {
     use DropReason::*;
-    [EmergencyShed, EmergencyTxFull, NoBuffer, NoRoute, TooLarge, Malformed, TooManyHops, Unsupported]
+    [
+        EmergencyShed,
+        EmergencyTxFull,
+        NoBuffer,
+        NoRoute,
+        NoConnection,
+        ConnectionFull,
+        TooLarge,
+        Malformed,
+        TooManyHops,
+        Unsupported,
+    ]
 };
 
 type Pick = fn(&Counters) -> &Counter;

@@ -8,7 +8,7 @@ mod metrics;
 mod pulse;
 
 pub use counters::{ByReason, Counter, Counters};
-pub use labels::{Class, DropReason, Outlet};
+pub use labels::{Class, CloseReason, DropReason, Outlet};
 pub use latency::{Latencies, Stopwatch};
 pub use metrics::{Families, Metrics, Sample};
 pub use pulse::Pulse;

@@ -58,7 +58,7 @@ impl Setup {
                     + &dpdk("net_tap1,iface=sos1", self.inside(EDGE), "core")
             }
         };
-        let cores = &allowed_cores()[..self.workers];
+        let cores: Vec<_> = allowed_cores().into_iter().take(self.workers).collect();
         let [core, ecscf] = [CORE, ECSCF].map(|host| self.inside(host).at(self.family));
         format!(
             "state_dir = 'state'\n{ports}[workers]\ncores = {cores:?}\n[admin]\nlisten = '{ADMIN}'\n\
@@ -89,6 +89,11 @@ pub struct Edge {
 impl Edge {
     /// Starts the edge and waits until it is ready. `more` continues the `[core]` table of its file.
     pub fn start(lab: &Lab, setup: Setup, more: &str) -> Option<Self> {
+        Self::start_with(lab, setup, &(setup.config() + more))
+    }
+
+    /// The same with a whole file, whose ports are those of `setup`.
+    pub fn start_with(lab: &Lab, setup: Setup, config: &str) -> Option<Self> {
         if let Some(why) = setup.obstacle() {
             return skip(why);
         }
@@ -101,7 +106,7 @@ impl Edge {
             }
             Wire::Tap | Wire::TwoTaps => {}
         }
-        let mut process = Self::launch(lab, &(setup.config() + more));
+        let mut process = Self::launch(lab, config);
         process.wait_for_output(" ready");
         match setup.wire {
             Wire::Socket => {}

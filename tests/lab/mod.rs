@@ -5,8 +5,10 @@
 
 pub mod capture;
 pub mod edge;
+pub mod line;
 pub mod nat;
 pub mod peer;
+mod pki;
 pub mod process;
 pub mod sipp;
 mod skip;
@@ -92,6 +94,19 @@ impl Lab {
         assert!(output.status.success(), "`{line}` failed:\n{said}");
     }
 
+    /// Starts baresip at `phone` with one account, and has it run a command.
+    pub fn baresip(&self, phone: SocketAddr, account: &str, command: &str) -> process::Process {
+        let settings = format!(
+            "sip_listen {phone}\nnet_interface {}\nmodule_path /usr/lib/baresip/modules\n\
+             module g711.so\nmodule_tmp account.so\nmodule_app menu.so\n",
+            phone.ip()
+        );
+        std::fs::write(self.path("config"), settings).unwrap();
+        std::fs::write(self.path("accounts"), format!("{account}\n")).unwrap();
+        let only = if phone.is_ipv4() { "-4" } else { "-6" };
+        process::Process::start(self, "baresip", "baresip", &[only, "-f", ".", "-e", command])
+    }
+
     /// Gives an interface the addresses of `hosts`.
     pub fn attach(&self, interface: &str, hosts: &[Host]) {
         for [v4, v6] in hosts.iter().map(|host| host.prefixes()) {
@@ -126,5 +141,14 @@ pub fn wait_until_bound(address: SocketAddr) {
     let port = format!(":{:04X} ", address.port());
     wait_until(&format!("a socket at {address}"), || {
         std::fs::read_to_string(&table).unwrap().contains(&port)
+    });
+}
+
+/// The same for a TCP socket that listens.
+#[track_caller]
+pub fn wait_until_listening(address: SocketAddr) {
+    let port = format!("sport = :{}", address.port());
+    wait_until(&format!("a listener at {address}"), || {
+        !Command::new("ss").args(["-Hltn", &port]).output().unwrap().stdout.is_empty()
     });
 }

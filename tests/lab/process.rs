@@ -32,6 +32,15 @@ impl Process {
         Self { name: name.into(), child, log }
     }
 
+    /// The same with arguments that have no spaces.
+    pub fn run(lab: &Lab, program: &str, arguments: &str) -> Self {
+        Self::start(lab, program, program, &arguments.split(' ').collect::<Vec<_>>())
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     pub fn output(&self) -> String {
         String::from_utf8_lossy(&fs::read(&self.log).unwrap_or_default()).into_owned()
     }

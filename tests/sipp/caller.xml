@@ -3,7 +3,7 @@
 <scenario name="caller">
   <send retrans="500"><![CDATA[
     INVITE sip:[service]@ims.example SIP/2.0
-    Via: SIP/2.0/UDP [local_ip]:[local_port];branch=[branch];rport
+    Via: SIP/2.0/[transport] [local_ip]:[local_port];branch=[branch];rport
     Max-Forwards: 70
     From: <sip:phone@ims.example>;tag=[call_number]
     To: <sip:[service]@ims.example>
@@ -26,7 +26,7 @@
   <recv response="200" rrs="true"/>
   <send><![CDATA[
     ACK [next_url] SIP/2.0
-    Via: SIP/2.0/UDP [local_ip]:[local_port];branch=[branch];rport
+    Via: SIP/2.0/[transport] [local_ip]:[local_port];branch=[branch];rport
     Max-Forwards: 70
     [routes]
     From: <sip:phone@ims.example>;tag=[call_number]
@@ -38,7 +38,7 @@
   ]]></send>
   <send retrans="500"><![CDATA[
     BYE [next_url] SIP/2.0
-    Via: SIP/2.0/UDP [local_ip]:[local_port];branch=[branch];rport
+    Via: SIP/2.0/[transport] [local_ip]:[local_port];branch=[branch];rport
     Max-Forwards: 70
     [routes]
     From: <sip:phone@ims.example>;tag=[call_number]

@@ -51,7 +51,7 @@ pub fn plan<'a>(
     let detection = request.detect(cx).or_else(as_before);
     // What the E-CSCF itself sends in the call goes the other way.
     let from_ecscf =
-        earlier.and_then(|peer| policy.target(peer)).is_some_and(|it| it.endpoint == request.source.remote);
+        earlier.and_then(|peer| policy.target(peer)).is_some_and(|it| request.is_from(it.endpoint));
     if from_ecscf || detection.is_none() && (earlier.is_none() || request.origin == Origin::Core) {
         return Ok(None);
     }
@@ -70,8 +70,9 @@ pub fn plan<'a>(
             }
             let ecscfs = policy.ecscfs_for(rule);
             let peer = ecscfs.iter().find(|peer| !shared.is_down(**peer)).or(ecscfs.first());
+            let peer = *peer.ok_or(Refusal::redirect(detection.urn(), "no E-CSCF"))?;
             (
-                first(*peer.ok_or(Refusal::redirect(detection.urn(), "no E-CSCF"))?),
+                first(policy.target(peer).and_then(|target| request.carrier(cx, target)).unwrap_or(peer)),
                 if follows { Stage::Later } else { Stage::New(rule) },
             )
         }
@@ -157,7 +158,7 @@ impl<E: Egress> Sender<'_, E> {
             && matches!(request.class, Class::Registered | Class::Unknown)
             && !shared.gates.pass_test_call(now)
         {
-            return Handled::Dropped(DropReason::Shed);
+            return self.give_up(request, DropReason::Shed);
         }
         match (call.stage, request.method) {
             (Stage::New(rule), _) => return self.new_call(request, call, rule),

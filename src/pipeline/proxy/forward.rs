@@ -161,6 +161,10 @@ impl<E: Egress> Sender<'_, E> {
         if let Routes::Trim { append: Some(uri), .. } = route.routes {
             out.put("Route: <").put(uri).put(">\r\n");
         }
+        // On UDP too, since the next E-CSCF may get this copy on a stream (RFC 3261 §16.6 step 9).
+        if !message.has(Name::ContentLength) {
+            out.put("Content-Length: ").number(message.body().len() as u64).put("\r\n");
+        }
         if !message.has(Name::MaxForwards) {
             out.put("Max-Forwards: ").number(INITIAL_MAX_FORWARDS.into()).put("\r\n");
         }
@@ -189,7 +193,10 @@ fn supply_essentials(request: &Request<'_>, route: &Route<'_>, out: &mut Vec<u8>
     let lacks = |name| request.message.value(name).is_none_or(<[u8]>::is_empty);
     if !request.message.has(Name::Via) {
         let source = request.source.remote;
-        out.put("Via: SIP/2.0/UDP ").host_port(source.ip.into(), source.port);
+        out.put("Via: SIP/2.0/")
+            .put(request.source.transport.name())
+            .put(" ")
+            .host_port(source.ip.into(), source.port);
         out.put(";branch=z9hG4bK").put(own_tag(request.transaction)).put("\r\n");
     }
     if lacks(Name::From) {

@@ -18,7 +18,9 @@ pub struct Subscriber<'a> {
 
 impl<'a> Subscriber<'a> {
     pub(super) fn find(cx: &Context<'_>, request: &Request<'_>, view: &'a View) -> Option<Self> {
-        let on_flow = view.on(request.home()?, cx.now);
+        // Anyone behind a shared address could name a neighbour's port in Via.
+        let on_flow =
+            view.on(request.home()?, cx.now).filter(|it| it.is_direct || request.borrowed.is_none());
         let first = on_flow.clone().next()?;
         // Of one user's two registrations, take the kind that suits the request.
         let best = |fits: &dyn Fn(&Binding) -> bool| {

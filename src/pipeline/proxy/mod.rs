@@ -12,10 +12,12 @@ mod request;
 mod response;
 mod route;
 mod trust;
+mod undelivered;
 
 use std::time::Duration;
 
 pub use response::release_registrations;
+pub use undelivered::undelivered;
 
 use super::gate::Gate;
 use super::store::Ticket;
@@ -119,9 +121,9 @@ impl Proxy {
             false => (&cx.shared.admitted, request.call),
         };
         let may_be_in = ledger.get(key, cx.now).is_some() || ledger.is_crowded(key, cx.now);
-        if !may_be_in && request.to_tag.is_none() {
+        if !may_be_in && request.to_tag.is_none() || request.source.transport.is_stream() {
             match request.detect(cx) {
-                Some(found) if ticket.class.is_emergency() => {
+                Some(found) if ticket.class.is_emergency() && request.is_initial() => {
                     sender.redirect(&request, Refusal::redirect(found.urn(), "overload"))
                 }
                 _ if ticket.class.is_emergency() => {}
@@ -146,6 +148,7 @@ impl<E: Egress> Sender<'_, E> {
             Ok(Plan::Emergency(call)) => return self.emergency(request, &call),
             Ok(Plan::Forward(route)) => match self.forward(request, &route) {
                 Err(DropReason::TooLarge) => Refusal::TooLarge,
+                Err(reason) if !request.class.is_emergency() => return self.give_up(request, reason),
                 sent => return Handled::of(sent),
             },
             Ok(Plan::Answer) => {
@@ -157,12 +160,24 @@ impl<E: Egress> Sender<'_, E> {
         };
         match refusal {
             Refusal::Redirect { .. } => self.redirect(request, refusal),
-            _ if request.origin == Origin::Core || self.errors.pass(cx.now, ERROR_BURST) => {
+            _ if request.origin == Origin::Core
+                || request.source.transport.is_stream()
+                || self.errors.pass(cx.now, ERROR_BURST) =>
+            {
                 self.refuse(request, refusal)
             }
             _ => {}
         }
         Handled::Dropped(refusal.reason())
+    }
+
+    /// Drops an ordinary request. Over UDP its sender will try again; on a stream it has to be told.
+    #[cold]
+    fn give_up(&mut self, request: &Request<'_>, reason: DropReason) -> Handled {
+        if request.source.transport.is_stream() {
+            self.refuse(request, Refusal::Overload);
+        }
+        Handled::Dropped(reason)
     }
 
     fn reply<'r>(&self, request: &'r Request<'r>) -> Reply<'r>
@@ -193,7 +208,9 @@ impl<E: Egress> Sender<'_, E> {
             return;
         }
         self.reply(request).refuse(refusal, request.reply_to, self.out);
-        let amplifies = refusal == Refusal::Overload && self.out.len() > request.message.bytes().len();
+        let amplifies = refusal == Refusal::Overload
+            && !request.source.transport.is_stream()
+            && self.out.len() > request.message.bytes().len();
         let urgency = if request.class.is_emergency() { Urgency::Emergency } else { Urgency::Ordinary };
         if !amplifies && self.egress.send(request.reply_to, self.out, urgency).is_ok() {
             self.cx.counters.refusals.add(1);

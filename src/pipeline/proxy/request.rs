@@ -1,10 +1,11 @@
 //! A request, with all that the proxy reads from it.
 
+use crate::config::Target;
 use crate::emergency::{Caller, Detection};
 use crate::net::{Endpoint, Ip};
 use crate::pipeline::bindings::View;
 use crate::pipeline::store::Ticket;
-use crate::pipeline::{Context, Flow, Keys, Origin};
+use crate::pipeline::{Context, Flow, Keys, Origin, Peer};
 use crate::sip::{DEFAULT_PORT, Error, Essentials, MAGIC_COOKIE, Message, Method, Name, Transport, Via};
 use crate::telemetry::Class;
 use crate::time::Time;
@@ -33,6 +34,8 @@ pub struct Request<'a> {
     /// Where responses, and the other end's requests, are to go.
     pub reply_to: Flow,
     pub agreement: Option<Agreement>,
+    /// The UDP flow whose registrations count, since its connection has none.
+    pub borrowed: Option<Flow>,
     ticket: &'a Ticket,
 }
 
@@ -53,7 +56,11 @@ impl<'a> Request<'a> {
         if headers.call_id.is_empty() {
             call = keys.digest(&own_tag(transaction));
         }
-        let port = headers.via.as_ref().map_or(source.remote.port, |via| reply_port(via, source.remote));
+        let port = headers
+            .via
+            .as_ref()
+            .filter(|_| !source.transport.is_stream())
+            .map_or(source.remote.port, |via| reply_port(via, source.remote));
         Self {
             message,
             method: Method::of(method),
@@ -71,6 +78,7 @@ impl<'a> Request<'a> {
             class: ticket.class,
             reply_to: Flow { remote: Endpoint { port, ..source.remote }, ..source },
             agreement: None,
+            borrowed: None,
             ticket,
         }
     }
@@ -81,6 +89,14 @@ impl<'a> Request<'a> {
         if self.source.transport.is_protected() || self.message.has(Name::ProxyRequire) {
             self.agree(cx);
         }
+        if self.source.transport.is_stream() && self.origin != Origin::Core {
+            self.borrow(cx);
+        }
+    }
+
+    #[inline(never)]
+    fn borrow(&mut self, cx: &Context<'_>) {
+        self.borrowed = self.twin().filter(|_| !cx.shared.has_registration(self.source, cx.now));
     }
 
     #[inline(never)]
@@ -101,8 +117,25 @@ impl<'a> Request<'a> {
     pub fn home(&self) -> Option<Flow> {
         match &self.agreement {
             Some(agreement) if self.source.transport.is_protected() => agreement.phone,
-            _ => Some(self.source),
+            _ => self.borrowed.or(Some(self.source)),
         }
+    }
+
+    /// The TCP peer that takes it in place of `target`, if it will be too large for UDP.
+    #[inline]
+    pub fn carrier(&self, cx: &Context<'_>, target: Target) -> Option<Peer> {
+        /// About the most that the edge's headers add.
+        const ADDED: usize = 500;
+        cx.shared.for_large(cx.policy, target, self.message.bytes().len() + ADDED)
+    }
+
+    /// Whether it comes from a server, at the server's own port or on a connection.
+    pub fn is_from(&self, server: Endpoint) -> bool {
+        self.source.remote == server || self.twin().is_some_and(|twin| twin.remote == server)
+    }
+
+    fn twin(&self) -> Option<Flow> {
+        self.source.twin(self.headers.via?.sent_by.port.unwrap_or(self.source.transport.default_port()))
     }
 
     pub fn is_known(&self) -> bool {

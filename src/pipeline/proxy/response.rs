@@ -68,14 +68,18 @@ impl<E: Egress> Sender<'_, E> {
                 .and_then(|transaction| shared.attempt(transaction, now))
                 .is_some();
         let border = Border::new(message, !from_core, !token.from_core, false);
-        self.write_response(message, &border, ends_emergency_request);
+        let target = if token.from_core { token.core } else { token.access };
+        // On a stream a wrong length would make a part of this message the start of another.
+        let restates_length = target.transport.is_stream()
+            && (!message.has(Name::ContentLength)
+                || token.rank == Rank::Emergency && headers.check(message).is_err());
+        self.write_response(message, &border, ends_emergency_request, restates_length);
         if method == Method::Register && matches!(code, 401 | 407) && token.rank == Rank::Ordinary {
             shared.note_challenge(shared.keys.flow(token.access), now);
         }
         if method == Method::Register && !token.from_core && self.hold_back(message, code, &via, token) {
             return Handled::Forwarded { core_is_busy: false };
         }
-        let target = if token.from_core { token.core } else { token.access };
         match self.egress.send(target, self.out, token.urgency()) {
             Ok(()) => Handled::Forwarded {
                 core_is_busy: code == 503 && token.rank == Rank::Ordinary && !token.from_core,
@@ -111,9 +115,16 @@ impl<E: Egress> Sender<'_, E> {
         relayed || is_live && !told
     }
 
-    fn write_response(&mut self, message: &Message<'_>, border: &Border, cuts_retry_after: bool) {
+    fn write_response(
+        &mut self,
+        message: &Message<'_>,
+        border: &Border,
+        cuts_retry_after: bool,
+        restates_length: bool,
+    ) {
         let edited = border.names().with(Name::Via).with(Name::Broken);
         let edited = if cuts_retry_after { edited.with(Name::RetryAfter) } else { edited };
+        let edited = if restates_length { edited.with(Name::ContentLength) } else { edited };
         let mut splice = Splice::new(message.before_body(), self.out);
         let mut vias = 0;
         for header in message.headers().filter(|header| edited.has(header.known())) {
@@ -139,7 +150,12 @@ impl<E: Egress> Sender<'_, E> {
                 offer_overload_control(&mut splice, &next, &self.cx.shared.overload);
             }
         }
-        splice.finish().put(message.body());
+        let out = splice.finish();
+        if restates_length {
+            out.truncate(out.trim_ascii_end().len());
+            out.put("\r\nContent-Length: ").number(message.body().len() as u64).put("\r\n\r\n");
+        }
+        out.put(message.body());
     }
 
     /// Gives the response to a REGISTER to the control thread, and says whether that will send it. The next

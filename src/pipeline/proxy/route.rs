@@ -1,5 +1,6 @@
 //! Where a request goes (RFC 3261 §16.3 to §16.5), and whether it may.
 
+use std::cmp::Reverse;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::agreement;
@@ -15,7 +16,7 @@ use crate::pipeline::marks::{self, Place};
 use crate::pipeline::policy::literal;
 use crate::pipeline::token::{Purpose, VIA_PARAM};
 use crate::pipeline::{Context, Flow, Origin, Peer, Rank, TRANSACTION_SECONDS, Token};
-use crate::sip::{self, Address, Error, Method, Name, Uri};
+use crate::sip::{self, Address, Error, Method, Name, Transport, Uri};
 use crate::telemetry::Class;
 
 /// Enough for both of a double Record-Route, and a spiral or two.
@@ -232,6 +233,11 @@ fn in_dialog<'a>(
             onward.next().filter(|_| !is_routed_as_emergency).and_then(|next| cx.policy.in_core(&next));
         route.token.core =
             next.and_then(|next| cx.policy.toward(next, Side::Core, dialog.core)).unwrap_or(dialog.core);
+        if let Some(tcp) =
+            request.carrier(cx, route.token.core.into()).and_then(|peer| cx.policy.target(peer))
+        {
+            route.token.core.transport = tcp.transport;
+        }
     }
     Ok(route)
 }
@@ -306,6 +312,15 @@ fn to_core<'a>(
         .filter(|peer| is_under_way && (follows_admitted || !shared.is_down(*peer)))
         .or_else(|| next_hop(cx, request.call));
     let hop = served_by.or_else(|| policy.target(peer?)).ok_or(Refusal::NoHop)?;
+    // A CANCEL or an ACK takes its INVITE's transport, whatever its own size.
+    let carrier = match follows_admitted {
+        true => earlier.filter(|peer| {
+            policy.config.core.large_over_tcp
+                && policy.target(*peer).is_some_and(|it| it == Target { transport: Transport::Tcp, ..hop })
+        }),
+        false => request.carrier(cx, hop),
+    };
+    let (peer, hop) = (carrier.or(peer), carrier.and_then(|peer| policy.target(peer)).unwrap_or(hop));
     // A follower leaves the count of followers as it is.
     let entry = entry.filter(|_| follows_admitted).unwrap_or(peer.map_or(0, |peer| peer.0.into()));
     shared.admitted.put(request.call, entry, now, TRANSACTION_SECONDS);
@@ -346,7 +361,7 @@ fn permit(
 fn next_hop(cx: &Context<'_>, call: u64) -> Option<Peer> {
     let weight = |peer: &&Peer| {
         let Endpoint { ip, port } = cx.policy.target(**peer).unwrap_or_default().endpoint;
-        (!cx.shared.is_down(**peer), cx.shared.keys.digest_in(call ^ u64::from(port), &ip.octets()))
+        (precedence(cx, **peer), cx.shared.keys.digest_in(call ^ u64::from(port), &ip.octets()))
     };
     match &cx.policy.next_hops[..] {
         [only] => Some(*only),
@@ -357,11 +372,17 @@ fn next_hop(cx: &Context<'_>, call: u64) -> Option<Peer> {
     }
 }
 
+#[inline]
+fn precedence(cx: &Context<'_>, peer: Peer) -> (bool, Reverse<u8>) {
+    (!cx.shared.is_down(peer), Reverse(cx.policy.peers.get(peer).map_or(0, |entry| entry.tier)))
+}
+
 /// The node's rate has been lowered by what the hops ask for on average. This gives each the part that it
 /// asked for itself (RFC 7339 §7).
 #[cold]
 fn by_feedback(cx: &Context<'_>, hops: &[Peer], call: u64) -> Option<Peer> {
-    let up = || hops.iter().copied().filter(|peer| !cx.shared.is_down(*peer));
+    let best = hops.iter().map(|peer| precedence(cx, *peer)).max().filter(|(is_up, _)| *is_up)?;
+    let up = || hops.iter().copied().filter(|peer| precedence(cx, *peer) == best);
     let share = |peer| u64::from(100 - cx.shared.overload.asked_by(peer, cx.now));
     let (point, mut sum) = (call.checked_rem(up().map(share).sum())?, 0);
     up().find(|peer| {

@@ -246,6 +246,7 @@ impl Sorter {
             flow: Flow::udp(listener.index, udp.source),
             payload: udp.payload,
             unverified: udp.unverified.filter(|_| !verified),
+            via_port: 0,
             foreign_vlan: false,
         })
     }

@@ -20,9 +20,15 @@ pub struct BindError {
     cause: io::Error,
 }
 
+impl BindError {
+    pub fn new(address: SocketAddr, cause: io::Error) -> Self {
+        Self { address, cause }
+    }
+}
+
 fn remedy(cause: &io::Error) -> &'static str {
     match cause.kind() {
-        ErrorKind::AddrInUse => "; end the program that has it (`ss -lunp`), or choose another sip.port",
+        ErrorKind::AddrInUse => "; end the program that has it (`ss -lutnp`), or choose another sip.port",
         ErrorKind::AddrNotAvailable => {
             "; the socket driver needs an address that this host has (`ip address`)"
         }

@@ -121,7 +121,7 @@ impl Sorter {
         }
         let udp::Datagram { payload, unverified, .. } =
             udp::Datagram::parse(&ip::Packet { header, payload })?;
-        Ok(Some(Datagram { flow, payload, unverified, foreign_vlan }))
+        Ok(Some(Datagram { via_port: 0, flow, payload, unverified, foreign_vlan }))
     }
 
     fn pass_segment(

@@ -168,10 +168,12 @@ impl Rig {
         self.nic().arriving.extend(frames);
         let mut all = Vec::new();
         let mut triage = |datagrams: &[Datagram<'_>]| {
-            all.extend(datagrams.iter().map(|&Datagram { flow, payload, unverified, foreign_vlan }| {
-                let intact = unverified.is_none_or(|sum| sum.with(payload).is_valid());
-                Seen { flow, payload: payload.into(), intact, foreign_vlan }
-            }));
+            all.extend(datagrams.iter().map(
+                |&Datagram { flow, payload, unverified, foreign_vlan, .. }| {
+                    let intact = unverified.is_none_or(|sum| sum.with(payload).is_valid());
+                    Seen { flow, payload: payload.into(), intact, foreign_vlan }
+                },
+            ));
         };
         while self.port.receive(self.now, &mut triage) == Load::Backlog {}
         all

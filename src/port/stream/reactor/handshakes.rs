@@ -1,0 +1,132 @@
+//! TLS handshakes cost a hundred messages each, so they take turns: the quietest source first.
+
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
+use std::io;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use rustls::pki_types::ServerName;
+use rustls::{ClientConnection, ServerConnection};
+
+use super::Reactor;
+use crate::pipeline::{Flow, Lane, Meter, Policy};
+use crate::port::stream::channel::Scratch;
+use crate::port::stream::table::Id;
+use crate::time::{Clock, Time};
+
+/// In one turn of the loop, which is how long they can hold up a message.
+const SLICE: Duration = Duration::from_micros(500);
+/// Sources from this lane on, about ten handshakes a second, share half of the time.
+const LOUD: Lane = Lane(10);
+
+/// Among equals the newest goes first: when not all can be served, the oldest have given up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Turn(Lane, Reverse<Time>);
+
+pub struct Handshakes {
+    waiting: BTreeSet<(Turn, Id)>,
+    loudness: Meter,
+    loud_from: Time,
+}
+
+impl Handshakes {
+    pub fn new() -> Self {
+        Self { waiting: BTreeSet::new(), loudness: Meter::for_keys(1 << 15), loud_from: Time::default() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.waiting.is_empty()
+    }
+
+    /// Queues the next step of a handshake, and charges its source's digest for it.
+    pub fn push(&mut self, id: Id, source: u64, now: Time) -> Turn {
+        let turn = Turn(Lane::of(self.loudness.charge(source, now)), Reverse(now));
+        self.waiting.insert((turn, id));
+        turn
+    }
+
+    pub fn forget(&mut self, turn: Turn, id: Id) {
+        self.waiting.remove(&(turn, id));
+    }
+
+    fn is_due(&self, now: Time) -> bool {
+        self.waiting.first().is_some_and(|(Turn(lane, _), _)| *lane < LOUD || now >= self.loud_from)
+    }
+}
+
+impl Reactor {
+    /// Says whether more are due.
+    pub(super) fn shake_hands(&mut self, scratch: &mut Scratch, clock: &impl Clock) -> bool {
+        if !self.handshakes.is_due(self.now) {
+            return false;
+        }
+        let start = clock.now();
+        let (mut now, mut was_loud) = (start, false);
+        while now - start < SLICE
+            && self.handshakes.is_due(now)
+            && let Some((Turn(lane, _), id)) = self.handshakes.waiting.pop_first()
+        {
+            self.shake_hand(id, scratch);
+            (now, was_loud) = (clock.now(), was_loud || lane >= LOUD);
+        }
+        if was_loud {
+            self.handshakes.loud_from = now + (now - start);
+        }
+        self.handshakes.is_due(now)
+    }
+
+    fn shake_hand(&mut self, id: Id, scratch: &mut Scratch) {
+        let Some(connection) = self.table.get(id) else { return };
+        connection.waits = None;
+        // Not before the first bytes, so that a silent connection costs no more than a plain one.
+        if !connection.channel.has_tls() {
+            let session = match connection.has_hung_up {
+                true => Err(io::ErrorKind::UnexpectedEof.into()),
+                false => server(&self.policy, connection.flow),
+            };
+            match session {
+                Ok(session) => connection.channel.start_tls(session),
+                Err(error) => return self.fail(id, &error),
+            }
+        }
+        self.read(id, scratch);
+    }
+}
+
+fn server(policy: &Policy, flow: Flow) -> io::Result<ServerConnection> {
+    let tls = policy.config.tls.as_ref().ok_or(io::ErrorKind::Unsupported)?;
+    let is_core = policy.side(flow) != crate::config::Side::Access && policy.is_core_host(flow.remote.ip);
+    ServerConnection::new(if is_core { &tls.for_core } else { &tls.for_access }.clone())
+        .map_err(io::Error::other)
+}
+
+/// The certificate has to name the domain that the hop was configured with (RFC 5922 §7.3), or else its address.
+pub fn client(policy: &Policy, flow: Flow) -> io::Result<ClientConnection> {
+    let tls = policy.config.tls.as_ref().ok_or(io::ErrorKind::Unsupported)?;
+    let name = match policy.peer(flow).and_then(|peer| policy.peers.get(peer)?.name.clone()) {
+        Some(name) => ServerName::try_from(name).map_err(io::Error::other)?,
+        None => IpAddr::from(flow.remote.ip).into(),
+    };
+    ClientConnection::new(tls.client.clone(), name).map_err(io::Error::other)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_quiet_source_passes_a_loud_one_that_came_before_and_after() {
+        let (mut handshakes, id) = (Handshakes::new(), |number| Id::from(mio::Token(number)));
+        let (loud, quiet) = (0x1234_5678_9abc_def0, 0x0fed_cba9_8765_4321);
+        for number in 0..1000 {
+            handshakes.push(
+                id(number),
+                if number == 500 { quiet } else { loud },
+                Time::from_nanos(number as u64),
+            );
+        }
+        assert_eq!(handshakes.waiting.first().unwrap().1, id(500));
+        assert!(handshakes.waiting.last().unwrap().0.0 >= LOUD);
+    }
+}
