@@ -53,7 +53,7 @@ impl<P: Port> Worker<P> {
             }
             let idle = clock.now() - last_work;
             if idle < POLL_FOR || self.pipeline.policy().config.workers.busy_poll {
-                std::hint::spin_loop();
+                self.port.pause();
             } else {
                 self.port.rest((idle / 64).clamp(*REST.start(), *REST.end()));
             }

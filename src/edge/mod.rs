@@ -102,7 +102,7 @@ fn run_on<P: Ports>(path: &Path, mut config: Config) -> Result<(), Error> {
     threads::keep_off(&config.workers.cores)?;
     let _log = Log::start()?;
     config.warnings.iter().for_each(|warning| warn!("{warning}"));
-    stream::raise_file_limit()?;
+    stream::raise_file_limit();
     let most = stream::most_connections(&config);
     if most < config.sip.max_connections {
         info!(
@@ -142,10 +142,11 @@ fn run_on<P: Ports>(path: &Path, mut config: Config) -> Result<(), Error> {
         control.spawn(format!("streams-{index}"), move |stop| Ok(reactor.run(clock, stop)?))?;
         let (core, counters, shared) =
             (config.workers.cores[index], Arc::clone(&counters[index]), Arc::clone(&shared));
+        let shares_core = threads::allowed_cores().contains(&core);
         let make_port = ports.share(index, Arc::clone(&counters));
         workers.spawn(format!("worker-{index}"), move |stop| {
             threads::pin(core)?;
-            Worker::new(shared, counters, stopwatch, link.beside(make_port()?)).run(clock, stop);
+            Worker::new(shared, counters, stopwatch, link.beside(make_port()?, shares_core)).run(clock, stop);
             Ok(())
         })?;
     }

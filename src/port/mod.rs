@@ -28,6 +28,12 @@ pub trait Port: Egress {
     /// Puts on the wire what `send` has taken.
     fn flush(&mut self);
 
+    /// Passes a moment between two polls that found nothing.
+    #[inline]
+    fn pause(&mut self) {
+        std::hint::spin_loop();
+    }
+
     /// Rests for `limit`, or less if the port can tell that a packet has come.
     fn rest(&mut self, limit: Duration);
 }

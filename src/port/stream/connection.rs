@@ -171,3 +171,47 @@ impl Connection {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::net::TcpListener;
+
+    use super::*;
+
+    /// The second in which a connection is closed, and why, if nothing more happens for an hour.
+    fn end(
+        transport: Transport,
+        made_for: Option<Urgency>,
+        change: fn(&mut Connection),
+    ) -> Option<(u64, CloseReason)> {
+        let text = "port = [{ addresses = ['192.0.2.1'] }]\nemergency.ecscf = ['192.0.2.3']";
+        let policy = Policy::new(&crate::config::parse(text, ".".as_ref()).unwrap(), None);
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let socket = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+        let mut connection = Connection::new(
+            socket,
+            Flow { transport, ..Flow::default() },
+            made_for,
+            &policy,
+            Time::default(),
+        );
+        change(&mut connection);
+        (0..3600).find_map(|second| {
+            Some((second, connection.overdue(Time::default() + Duration::from_secs(second))?))
+        })
+    }
+
+    #[test]
+    fn whatever_is_unfinished_has_a_deadline_and_an_idle_phone_has_none() {
+        use {CloseReason::*, Transport::*};
+        assert_eq!(end(Tcp, None, |_| ()), None);
+        assert_eq!(end(Tls, None, |_| ()), Some((11, Handshake)));
+        assert_eq!(end(Tcp, None, |it| it.input.push(b'I')), Some((33, SlowSender)));
+        assert_eq!(
+            end(Tcp, None, |it| it.output.push(b"SIP/2.0", Urgency::Ordinary)),
+            Some((33, SlowReader))
+        );
+        assert_eq!(end(Tcp, Some(Urgency::Ordinary), |_| ()), Some((4, Unreachable)));
+        assert_eq!(end(Tcp, Some(Urgency::Ordinary), |it| it.phase = Phase::Open), Some((601, Unused)));
+    }
+}

@@ -33,8 +33,9 @@ impl Link {
         }
     }
 
-    pub fn beside<P>(self, port: P) -> Linked<P> {
-        Linked { port, link: self, room: None }
+    /// A worker `shares_core` if no other core is left for the stream threads.
+    pub fn beside<P>(self, port: P, shares_core: bool) -> Linked<P> {
+        Linked { port, link: self, room: None, shares_core }
     }
 
     #[inline(never)]
@@ -85,6 +86,7 @@ pub struct Linked<P> {
     link: Link,
     /// None while no message waits.
     room: Option<[usize; 2]>,
+    shares_core: bool,
 }
 
 impl<P: Port> Egress for Linked<P> {
@@ -114,6 +116,16 @@ impl<P: Port> Port for Linked<P> {
         self.port.flush();
         if self.link.unflushed {
             self.link.flush();
+        }
+    }
+
+    /// Polling would keep the thread from running that is to bring the next message.
+    #[inline]
+    fn pause(&mut self) {
+        if self.shares_core && self.link.doors.have_connections() {
+            std::thread::yield_now()
+        } else {
+            self.port.pause()
         }
     }
 

@@ -26,9 +26,10 @@ const UNACKNOWLEDGED_FOR: Duration = Duration::from_secs(10);
 const RESERVED_FILES: u64 = 512;
 
 /// Takes all the file descriptors that this process may have.
-pub fn raise_file_limit() -> nix::Result<()> {
-    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    setrlimit(Resource::RLIMIT_NOFILE, most, most)
+pub fn raise_file_limit() {
+    // If that is not allowed, the limit on connections is lower.
+    let _ = getrlimit(Resource::RLIMIT_NOFILE)
+        .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
 }
 
 /// `sip.max_connections`, or as many as there are file descriptors for.

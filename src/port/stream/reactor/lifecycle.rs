@@ -28,12 +28,15 @@ const IN_FLIGHT_FOR: Duration = Duration::from_secs(1);
 const COMPLAIN_EVERY: Duration = Duration::from_secs(30);
 
 impl Reactor {
-    /// Says whether more are waiting.
+    /// Says whether more can be accepted at once.
     pub(super) fn accept(&mut self) -> bool {
+        if let Some((socket, flow)) = self.unplaced.take() {
+            self.hand_over(socket, flow);
+        }
         for place in 0..self.listeners.len() {
             for _ in 0..MOST_ACCEPTS {
                 let listener = &mut self.listeners[place];
-                match listener.is_ready.then(|| listener.socket.accept()) {
+                match (listener.is_ready && self.unplaced.is_none()).then(|| listener.socket.accept()) {
                     Some(Ok((socket, remote))) => {
                         let (listener, transport) = (listener.number, listener.transport);
                         self.hand_over(socket, Flow { listener, transport, remote: remote.into() });
@@ -45,12 +48,13 @@ impl Reactor {
                 }
             }
         }
+        self.listeners.rotate_left(usize::from(self.unplaced.is_some()));
         for _ in 0..self.seat.door().arrivals.len() {
             if let Some((socket, flow)) = self.seat.door().arrivals.pop() {
                 self.admit(socket, flow);
             }
         }
-        self.listeners.iter().any(|listener| listener.is_ready)
+        self.unplaced.is_none() && self.listeners.iter().any(|listener| listener.is_ready)
     }
 
     fn hand_over(&mut self, socket: TcpStream, flow: Flow) {
@@ -58,16 +62,9 @@ impl Reactor {
         if owner == self.seat.number {
             return self.admit(socket, flow);
         }
-        let (door, mut arrival) = (&self.seat.doors.all[owner], (socket, flow));
-        // The kernel's backlog holds the others meanwhile.
-        for _ in 0..1000 {
-            let outcome = door.arrivals.push(arrival);
-            door.knock();
-            let Err(refused) = outcome else { return };
-            arrival = refused;
-            std::thread::sleep(Duration::from_micros(50));
-        }
-        self.count_close(CloseReason::Refused);
+        let door = &self.seat.doors.all[owner];
+        self.unplaced = door.arrivals.push((socket, flow)).err();
+        door.knock();
     }
 
     fn admit(&mut self, socket: TcpStream, flow: Flow) {

@@ -13,6 +13,7 @@ use std::sync::atomic::{AtomicBool, fence};
 use std::time::Duration;
 
 use mio::event::Event;
+use mio::net::TcpStream;
 use mio::{Events, Interest, Poll, Token};
 
 use self::handshakes::Handshakes;
@@ -23,7 +24,7 @@ use super::listen::{Listener, Stacks};
 use super::ring::{Reader, Writer};
 use super::table::{Id, Table};
 use super::{Door, Doors};
-use crate::pipeline::{Policy, Shared};
+use crate::pipeline::{Flow, Policy, Shared};
 use crate::sip::Parser;
 use crate::telemetry::Counters;
 use crate::time::{Clock, Time};
@@ -60,6 +61,8 @@ pub struct Reactor {
     now: Time,
     /// Only the first thread has any.
     listeners: Vec<Listener>,
+    /// A connection whose thread had no room for it. The kernel's backlog holds the next ones meanwhile.
+    unplaced: Option<(TcpStream, Flow)>,
     table: Table,
     /// This thread's part of the limit.
     most_connections: usize,
@@ -93,6 +96,7 @@ impl Reactor {
             policy,
             now: Time::default(),
             listeners,
+            unplaced: None,
             table: Table::default(),
             most_connections: 0,
             readable: Default::default(),
@@ -124,7 +128,8 @@ impl Reactor {
             self.write_all();
             let is_held_up = self.to_worker.each_mut().map(Writer::flush).contains(&false)
                 || self.parked.iter().any(|queue| !queue.is_empty())
-                || !self.handshakes.is_empty();
+                || !self.handshakes.is_empty()
+                || self.unplaced.is_some();
             pause = match (has_more || self.readable.iter().any(|queue| !queue.is_empty()), is_held_up) {
                 (true, _) => Duration::ZERO,
                 (false, true) => RETRY,
