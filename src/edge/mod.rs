@@ -142,11 +142,10 @@ fn run_on<P: Ports>(path: &Path, mut config: Config) -> Result<(), Error> {
         control.spawn(format!("streams-{index}"), move |stop| Ok(reactor.run(clock, stop)?))?;
         let (core, counters, shared) =
             (config.workers.cores[index], Arc::clone(&counters[index]), Arc::clone(&shared));
-        let shares_core = threads::allowed_cores().contains(&core);
         let make_port = ports.share(index, Arc::clone(&counters));
         workers.spawn(format!("worker-{index}"), move |stop| {
             threads::pin(core)?;
-            Worker::new(shared, counters, stopwatch, link.beside(make_port()?, shares_core)).run(clock, stop);
+            Worker::new(shared, counters, stopwatch, link.beside(make_port()?, core)).run(clock, stop);
             Ok(())
         })?;
     }

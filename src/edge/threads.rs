@@ -31,7 +31,7 @@ pub fn make_way_for(worker_cores: &[usize]) -> Result<(), Error> {
     leave(allowed_cores(), worker_cores)
 }
 
-pub fn allowed_cores() -> Vec<usize> {
+fn allowed_cores() -> Vec<usize> {
     core_affinity::get_core_ids().into_iter().flatten().map(|core| core.id).collect()
 }
 

@@ -33,15 +33,15 @@ pub enum Phase {
     },
 }
 
-/// Why a connection is not read when its socket has bytes.
+/// What a connection waits for, while its socket has bytes and is not read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Waits {
     /// In one of the reactor's queues.
-    ForItsTurn,
+    Turn,
     /// The same, with its key in that of the handshakes.
-    ForHandshake(super::reactor::Turn),
+    Handshake(super::reactor::Turn),
     /// Its peer is to take its responses before it sends more.
-    ForReader,
+    Reader,
 }
 
 pub struct Connection {
@@ -150,7 +150,7 @@ impl Connection {
     }
 
     pub fn overdue(&self, now: Time) -> Option<CloseReason> {
-        let waits_for_us = self.waits == Some(Waits::ForItsTurn);
+        let waits_for_us = self.waits == Some(Waits::Turn);
         match self.phase {
             Phase::Connecting => (now - self.heard > CONNECT_WITHIN).then_some(CloseReason::Unreachable),
             Phase::Handshaking => (now - self.heard > HANDSHAKE_WITHIN).then_some(CloseReason::Handshake),

@@ -1,6 +1,7 @@
 //! A worker's side of the streams: its port, with the rings to the stream threads beside it.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::Doors;
@@ -33,9 +34,8 @@ impl Link {
         }
     }
 
-    /// A worker `shares_core` if no other core is left for the stream threads.
-    pub fn beside<P>(self, port: P, shares_core: bool) -> Linked<P> {
-        Linked { port, link: self, room: None, shares_core }
+    pub fn beside<P>(self, port: P, core: usize) -> Linked<P> {
+        Linked { port, link: self, room: None, core }
     }
 
     #[inline(never)]
@@ -86,7 +86,8 @@ pub struct Linked<P> {
     link: Link,
     /// None while no message waits.
     room: Option<[usize; 2]>,
-    shares_core: bool,
+    /// The worker's.
+    core: usize,
 }
 
 impl<P: Port> Egress for Linked<P> {
@@ -119,10 +120,10 @@ impl<P: Port> Port for Linked<P> {
         }
     }
 
-    /// Polling would keep the thread from running that is to bring the next message.
+    /// Where cores are few, polling would hold up the thread that is to bring the next message.
     #[inline]
     fn pause(&mut self) {
-        if self.shares_core && self.link.doors.have_connections() {
+        if self.link.doors.all.iter().any(|door| door.core.load(Relaxed) == self.core) {
             std::thread::yield_now()
         } else {
             self.port.pause()

@@ -16,9 +16,10 @@ mod tally;
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst, fence};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst, fence};
 
 use crossbeam::queue::ArrayQueue;
+use crossbeam::utils::CachePadded;
 use mio::net::TcpStream;
 use mio::{Poll, Waker};
 
@@ -50,6 +51,8 @@ struct Door {
     outbound: [Arc<Ring>; 2],
     arrivals: ArrayQueue<(TcpStream, Flow)>,
     is_asleep: AtomicBool,
+    /// Where it last ran, if it has connections.
+    core: CachePadded<AtomicUsize>,
     waker: Waker,
     tally: Tally,
 }
@@ -91,6 +94,7 @@ pub fn open(
             outbound: [workers.len(); 2].map(Ring::new),
             arrivals: ArrayQueue::new(MOST_ARRIVALS),
             is_asleep: AtomicBool::new(false),
+            core: AtomicUsize::new(usize::MAX).into(),
             waker: Waker::new(poll.registry(), reactor::KNOCK)?,
             tally: Tally::default(),
         })

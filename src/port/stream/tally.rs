@@ -19,10 +19,6 @@ pub struct Tally {
 }
 
 impl Doors {
-    pub fn have_connections(&self) -> bool {
-        self.all.iter().flat_map(|door| &door.tally.open).any(|open| open.get() > 0)
-    }
-
     fn sum(&self, pick: impl Fn(&Tally) -> &Counter) -> Sample {
         Sample::new(self.all.iter().map(|door| pick(&door.tally).get()).sum())
     }

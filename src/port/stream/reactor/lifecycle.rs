@@ -163,7 +163,7 @@ impl Reactor {
         self.count_close(reason);
         let open = &self.seat.door().tally.open[flow.transport as usize];
         open.set(open.get() - 1);
-        if let Some(Waits::ForHandshake(turn)) = waits {
+        if let Some(Waits::Handshake(turn)) = waits {
             self.handshakes.forget(turn, id);
         }
         // Servers close idle connections, and that says nothing against them.

@@ -15,6 +15,7 @@ use std::time::Duration;
 use mio::event::Event;
 use mio::net::TcpStream;
 use mio::{Events, Interest, Poll, Token};
+use nix::sched::sched_getcpu;
 
 use self::handshakes::Handshakes;
 pub use self::handshakes::Turn;
@@ -141,6 +142,10 @@ impl Reactor {
 
     fn wait(&mut self, events: &mut Events, pause: Duration, from_workers: &[Reader]) -> io::Result<()> {
         let door = self.seat.door();
+        let core = sched_getcpu().ok().filter(|_| self.table.len() > 0).unwrap_or(usize::MAX);
+        if door.core.load(Relaxed) != core {
+            door.core.store(core, Relaxed);
+        }
         door.is_asleep.store(!pause.is_zero(), SeqCst);
         // Whoever adds work after this look will see the flag, and knock.
         fence(SeqCst);

@@ -42,11 +42,11 @@ impl Reactor {
         };
         if connection.phase == Phase::Handshaking && connection.made_for.is_none() {
             let source = self.seat.shared.keys.source(connection.flow.remote.ip).0;
-            connection.waits = Some(Waits::ForHandshake(self.handshakes.push(id, source, self.now)));
+            connection.waits = Some(Waits::Handshake(self.handshakes.push(id, source, self.now)));
         } else {
             let is_new =
                 connection.via_port.is_none() && self.now - connection.heard < Duration::from_secs(1);
-            connection.waits = Some(Waits::ForItsTurn);
+            connection.waits = Some(Waits::Turn);
             self.readable[usize::from(!(is_new || connection.is_protected(self.now)))].push_back(id);
         }
     }
@@ -83,7 +83,7 @@ impl Reactor {
         let waiting: usize = self.readable.iter().chain(&self.parked).map(|queue| queue.len()).sum();
         let Some(connection) = self.table.get(id) else { return };
         if !connection.is_core && connection.output.len(Urgency::Ordinary) > MOST_UNREAD {
-            return connection.waits = Some(Waits::ForReader);
+            return connection.waits = Some(Waits::Reader);
         }
         let most = if waiting < CROWD || connection.is_core { Scratch::LONGEST_READ } else { SHORT_READ };
         let (bytes, rest) = match connection.channel.read(scratch, most) {
@@ -111,7 +111,7 @@ impl Reactor {
 
     fn park(&mut self, id: Id, urgency: Urgency, has_more: bool) {
         let Some(connection) = self.table.get(id) else { return };
-        connection.waits = Some(Waits::ForItsTurn);
+        connection.waits = Some(Waits::Turn);
         match has_more && !connection.is_core {
             true => self.parked[urgency as usize].push_back(id),
             false => self.parked[urgency as usize].push_front(id),

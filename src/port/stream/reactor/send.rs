@@ -100,7 +100,7 @@ impl Reactor {
                     continue;
                 }
             }
-            if connection.waits == Some(Waits::ForReader)
+            if connection.waits == Some(Waits::Reader)
                 && connection.output.len(Urgency::Ordinary) <= MOST_UNREAD
             {
                 self.resume(id);
