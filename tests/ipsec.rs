@@ -43,7 +43,7 @@ impl Stage {
             return skip("python3-scapy or python3-cryptography is not installed");
         }
         let lab = Lab::new(&["tshark"])?;
-        let edge = Edge::start(&lab, Setup::new(Wire::Tap, family, workers), "")?;
+        let edge = Edge::start(&lab, Setup::new(Wire::Tap, family, workers), "[sip]\nprobe_interval = 0")?;
         Some(Self { edge, capture: Capture::start(), said: String::new(), lab })
     }
 
@@ -88,12 +88,16 @@ impl Stage {
         }
         let output = tshark.arg("-r").arg(self.capture.save(&self.lab)).output().unwrap();
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-        let kind = |packet: &str| match packet.split_whitespace().collect::<Vec<_>>()[..] {
-            ["1", "1"] | ["1", "1", "100"] => None,
-            ["1", "1", kind] => Some(kind.to_owned()),
-            _ => panic!("tshark finds a wrong ICV or checksum: {packet:?}"),
-        };
-        String::from_utf8_lossy(&output.stdout).lines().filter_map(kind).collect()
+        let mut kinds = Vec::new();
+        for packet in String::from_utf8_lossy(&output.stdout).lines() {
+            let mut fields = packet.split(['\t', ',']).filter(|field| !["", "100"].contains(field));
+            assert!(
+                fields.by_ref().take(2).eq(["1", "1"]),
+                "tshark finds a wrong ICV or checksum: {packet:?}"
+            );
+            kinds.extend(fields.map(String::from));
+        }
+        kinds
     }
 }
 
@@ -118,6 +122,15 @@ fn a_phone_registers_and_calls_112_with_each_suite_over_ipv4() {
 #[test]
 fn a_phone_registers_and_calls_112_with_each_suite_over_ipv6() {
     calls_112_with_each_suite(V6, 1);
+}
+
+#[test]
+fn a_phone_that_registers_over_tcp_calls_over_tcp_and_udp() {
+    for (family, suite) in [(V4, SHA1_CBC), (V6, GCM)] {
+        let Some(mut stage) = Stage::new(family, 1) else { return };
+        stage.play("tcp", &offer(0, &[suite]));
+        assert_eq!(stage.decrypted(), ["200", "200", "BYE", "200", "BYE"]);
+    }
 }
 
 #[test]

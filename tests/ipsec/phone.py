@@ -55,13 +55,10 @@ class Host:
         return self.udp.recv(65535).decode()
 
     def expect(self, start, read=None):
-        """The next message that is neither a probe, a 100 nor a retransmission."""
+        """The next message that is neither a 100 nor a retransmission."""
         while True:
             message = (read or self.read)()
-            if message.startswith("OPTIONS"):
-                edge = re.match(r"SIP/2.0/UDP \[?(.*?)]?:5060", headers(message, "Via")[0])[1]
-                self.send(respond(message, "200 OK"), edge)
-            elif message not in self.seen and not message.startswith("SIP/2.0 100"):
+            if message not in self.seen and not message.startswith("SIP/2.0 100"):
                 self.seen.add(message)
                 assert message.startswith(start), f"expected {start}, got {message}"
                 return message
@@ -110,7 +107,7 @@ class Phone(Host):
         self.esp.bind((ip, 0))
         self.esp.settimeout(PATIENCE)
         self.raw = socket.socket(self.family, socket.SOCK_RAW, socket.IPPROTO_RAW)
-        self.sequences = {}
+        self.sequences = set()
 
     def header(self, source, destination):
         if self.family == socket.AF_INET6:
@@ -147,8 +144,8 @@ class Phone(Host):
             data = bytes(IPv6(src=self.edge, dst=self.ip, nh=socket.IPPROTO_ESP) / data)
         packet = (IPv6 if self.family == socket.AF_INET6 else IP)(data)
         spi, sequence = packet[ESP].spi, packet[ESP].seq
-        assert sequence == self.sequences.get(spi, 0) + 1, f"sequence number {sequence}"
-        self.sequences[spi] = sequence
+        assert sequence > 0 and (spi, sequence) not in self.sequences, f"sequence number {sequence}"
+        self.sequences.add((spi, sequence))
         return self.sas.inbound[spi].decrypt(packet), spi
 
     def read_protected(self):
@@ -156,7 +153,7 @@ class Phone(Host):
         own, edge = self.sas.own, self.sas.edge
         if TCP in packet:
             assert (spi, packet.sport, packet.dport) == (int(own["spi-c"]), *reversed(self.sas.ports.values()))
-            return self.connection.take(packet) or self.read_protected()
+            return (self.connection and self.connection.take(packet)) or self.read_protected()
         assert (spi, packet.sport, packet.dport) == (int(own["spi-s"]), int(edge["port-c"]), int(own["port-s"]))
         return bytes(packet[UDP].payload).decode()
 

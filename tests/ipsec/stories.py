@@ -7,8 +7,10 @@ import os
 import re
 import socket
 import sys
+import time
+from http.client import HTTPConnection
 
-from phone import NUMBER, Associations, Connection, Host, Phone, compose, headers, respond, unique
+from phone import NUMBER, PATIENCE, Associations, Connection, Host, Phone, compose, headers, respond, unique
 from scapy.layers.inet import TCP, UDP
 from scapy.layers.ipsec import ESP
 
@@ -24,6 +26,18 @@ def arrival(host, start, protected=None):
     if protected:
         assert headers(request, "Authorization")[0].endswith(f'integrity-protected="{protected}"'), request
     return request
+
+
+def wait_for_control_thread():
+    """On a busy machine it may count as stalled, and a response then leaves ahead of its SAs or its binding."""
+    deadline = time.monotonic() + PATIENCE
+    while True:
+        admin = HTTPConnection("127.0.0.1", 9060, timeout=PATIENCE)
+        admin.request("GET", "/metrics")
+        if b"\nsosedge_control_up 1" in admin.getresponse().read():
+            return
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
 
 
 def next_offer():
@@ -44,6 +58,7 @@ def be_challenged(offers, seen_by_edge=None):
     core.send(respond(arrived, "401 Unauthorized", challenge), edge)
     answer = (phone.expect_protected if phone.sas else phone.expect)("SIP/2.0 401")
     assert headers(answer, "WWW-Authenticate") == ['Digest realm="ims.example",nonce="n",qop="auth"'], answer
+    wait_for_control_thread()
     (server,) = headers(answer, "Security-Server")
     phone.sas = Associations(offers, server, ck, ik)
     for row in phone.sas.for_tshark("IPv6" if phone.family == socket.AF_INET6 else "IPv4"):
@@ -56,7 +71,9 @@ def answer_challenge():
     register = arrival(core, "REGISTER", "yes")
     contact = f"Contact: {headers(register, 'Contact')[0]};expires=600"
     core.send(respond(register, "200 OK", contact, f"P-Associated-URI: <{NUMBER}>"), edge)
-    return headers(phone.expect_protected("SIP/2.0 200"), "Path")[0]
+    ok = phone.expect_protected("SIP/2.0 200")
+    wait_for_control_thread()
+    return headers(ok, "Path")[0]
 
 
 def call_112():
