@@ -194,6 +194,33 @@ fn a_hop_needs_a_port_of_its_family_on_its_side() {
 }
 
 #[test]
+fn a_hop_is_an_address_a_name_or_a_uri() {
+    for (written, meant) in [
+        ("2001:db8::1", "[2001:db8::1]:5060"),
+        ("SIP:[::ffff:192.0.2.1]:5070;Transport=TCP;lr", "192.0.2.1:5070;transport=tcp"),
+        ("sips:192.0.2.1;transport=tcp", "192.0.2.1:5061;transport=tls"),
+        ("192.0.2.1;transport=tls", "192.0.2.1:5061;transport=tls"),
+        ("Core.Example.NET.:5070", "core.example.net:5070"),
+        ("sip:core;transport=udp", "core;transport=udp"),
+    ] {
+        assert_eq!(written.parse::<Hop>().unwrap().to_string(), meant);
+    }
+    for wrong in [
+        "",
+        "10.0.0",
+        "a..b",
+        "a:0",
+        "sip:bob@a",
+        "sips:a;transport=udp",
+        "a;transprot=tcp",
+        "tcp://a",
+        "tcp:a:1",
+    ] {
+        assert_eq!(wrong.parse::<Hop>().ok(), None, "{wrong}");
+    }
+}
+
+#[test]
 fn likely_mistakes_are_warnings() {
     for (text, warning) in [
         (with_line("networks = ['0.0.0.0/0']"), "trusts every sender"),

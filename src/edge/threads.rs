@@ -69,9 +69,12 @@ impl Crew {
     /// Stops the threads, and waits for them no longer than `patience`.
     pub fn finish(self, patience: Duration) -> Result<(), Error> {
         self.stop.store(true, Release);
-        let start = Instant::now();
-        while !self.threads.iter().all(JoinHandle::is_finished) && start.elapsed() < patience {
+        let mut waited = Duration::ZERO;
+        while !self.threads.iter().all(JoinHandle::is_finished) && waited < patience {
+            let start = Instant::now();
             thread::sleep(Duration::from_millis(2));
+            // A stall of the whole machine has held the others up too.
+            waited += start.elapsed().min(Duration::from_millis(20));
         }
         self.threads.into_iter().try_for_each(|handle| {
             let name = handle.thread().name().unwrap_or_default().to_owned();

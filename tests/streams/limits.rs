@@ -49,6 +49,23 @@ fn a_full_table_takes_new_callers_and_keeps_emergency_calls_and_registrations() 
 }
 
 #[test]
+fn new_callers_from_one_address_outlast_older_connections_from_many() {
+    let Some(lab) = Lab::new(&[]) else { return };
+    let Some(edge) =
+        Edge::start(&lab, one_worker(Wire::Socket), &format!("{NO_PROBES}max_connections = 100\n"))
+    else {
+        return;
+    };
+    let _old: Vec<Line> = (0..100).map(stranger).collect();
+    wait_for_connections(100);
+    let mut callers: Vec<Line> = (0..10).map(|_| phone()).collect();
+    let _new: Vec<Line> = (100..150).map(stranger).collect();
+    wait_until("room to be made", || closed("evicted") == 60);
+    callers.iter_mut().for_each(Line::ping);
+    edge.stop();
+}
+
+#[test]
 fn a_low_limit_on_files_leaves_room_for_the_caller_and_the_core() {
     let Some(lab) = Lab::new(&["prlimit"]) else { return };
     let Some(edge) = tcp_edge(&lab, one_worker(Wire::Socket), "") else { return };

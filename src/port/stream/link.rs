@@ -39,7 +39,12 @@ impl Link {
     }
 
     #[inline(never)]
-    fn receive(&mut self, room: [usize; 2], triage: &mut dyn FnMut(&[Datagram<'_>])) -> Load {
+    fn receive(&mut self, mut room: [usize; 2], triage: &mut dyn FnMut(&[Datagram<'_>])) -> Load {
+        // Neither the request nor its refusal could leave.
+        const ORDINARY: usize = Urgency::Ordinary as usize;
+        if self.outbound.iter().any(|(writers, _)| writers[ORDINARY].is_tight()) {
+            room[ORDINARY] = 0;
+        }
         let mut received = 0;
         for (reader, room) in self.inbound.iter_mut().zip(room) {
             received += reader.take(room.min(BURST), |messages| {

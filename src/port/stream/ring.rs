@@ -75,6 +75,11 @@ impl Writer {
         self.open.is_none()
     }
 
+    /// Whether a few more batches would fill the ring.
+    pub fn is_tight(&self) -> bool {
+        self.ring.spare.len() < BATCHES / 4
+    }
+
     fn ship(&mut self) {
         // Each queue has room for all batches.
         drop(self.open.take().map(|batch| self.ring.full.push(batch)));

@@ -13,6 +13,8 @@ use crate::time::Time;
 
 /// The worst of this many is evicted, which is nearly as good as the worst of all and has a fixed cost.
 const SAMPLE: usize = 32;
+/// Each doubling of a source's connections beyond this many counts against them.
+const FEW: usize = 16;
 /// Holding this much is no burden.
 const MODEST_BYTES: usize = 4 << 10;
 
@@ -133,8 +135,8 @@ impl Table {
         self.entries.get(place).map(|entry| Id { place: place as u32, serial: entry.serial })
     }
 
-    /// The connection that is to make room, among one source's or among all. Unregistered ones go first, of
-    /// those the ones whose source has the most, and of those the longest silent.
+    /// The connection that is to make room, among one source's or among all. Unregistered ones go first, and
+    /// of those the longest silent. A crowded source's silence counts for more, but a caller may be in that crowd.
     pub fn victim(&self, among: Option<Ip>, shared: &Shared, now: Time) -> Option<Id> {
         let own = among.map(|source| self.places_of(source));
         let count = own.map_or(self.places(), <[u32]>::len);
@@ -144,8 +146,8 @@ impl Table {
             (!connection.is_protected(now)).then_some((place, connection))
         };
         let worth = |(_, it): &(usize, &Connection)| {
-            let crowd = self.count_from(it.flow.remote.ip).ilog2();
-            (!it.is_closing(), it.is_registered(shared, now), Reverse(crowd), it.heard)
+            let crowd = (self.count_from(it.flow.remote.ip) / FEW).max(1).ilog2() + 1;
+            (!it.is_closing(), it.is_registered(shared, now), Reverse((now - it.heard) * crowd))
         };
         // A stride that shares no factor with the count visits every place once, and neighbours far apart.
         const STRIDE: usize = 2_147_483_647;

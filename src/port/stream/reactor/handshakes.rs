@@ -15,7 +15,7 @@ use crate::port::stream::channel::Scratch;
 use crate::port::stream::table::Id;
 use crate::time::{Clock, Time};
 
-/// In one turn of the loop, which is how long they can hold up a message.
+/// In one turn of the loop, or half as long as its other work took. That is how long they can hold up a message.
 const SLICE: Duration = Duration::from_micros(500);
 /// Sources from this lane on, about ten handshakes a second, share half of the time.
 const LOUD: Lane = Lane(10);
@@ -63,7 +63,8 @@ impl Reactor {
         }
         let start = clock.now();
         let (mut now, mut was_loud) = (start, false);
-        while now - start < SLICE
+        let slice = SLICE.max((start - self.now) / 2);
+        while now - start < slice
             && self.handshakes.is_due(now)
             && let Some((Turn(lane, _), id)) = self.handshakes.waiting.pop_first()
         {
