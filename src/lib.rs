@@ -19,6 +19,7 @@ mod config;
 mod control;
 mod edge;
 mod flood;
+mod lrf;
 mod names;
 mod net;
 mod pipeline;
@@ -29,6 +30,7 @@ mod simd;
 #[cfg(test)]
 #[path = "../tests/lab/skip.rs"]
 mod skip;
+mod store;
 mod telemetry;
 mod text;
 mod time;

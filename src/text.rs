@@ -24,7 +24,12 @@ pub fn read(path: &Path, limit: u64) -> io::Result<Text> {
             format!("it is larger than {} KiB", limit >> 10),
         ));
     }
-    Ok(decode(&bytes))
+    // A map may have hundreds of megabytes, so the usual case is not copied.
+    if !matches!(bytes[..], [1..=0x7f, 1..=0xff, ..]) {
+        return Ok(decode(&bytes));
+    }
+    Ok(String::from_utf8(bytes)
+        .map_or_else(|it| decode(it.as_bytes()), |content| Text { content, guessed: false }))
 }
 
 pub fn decode(bytes: &[u8]) -> Text {

@@ -39,9 +39,6 @@ ecscf = ["127.0.0.3:5080"]
 const ECSCF_ROLE: &str = r#"[ecscf]
 listen = "127.0.0.3:5080"
 default_psap = "sip:default@127.0.0.9:5090"
-[lrf]
-boundaries = "psaps.geojson"
-cells = "cells.csv"
 "#;
 
 #[test]

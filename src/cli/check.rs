@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use super::Failure;
 use crate::config::{self, host::Host};
+use crate::lrf;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -17,8 +18,10 @@ pub fn main(args: Args) -> Result<(), Failure> {
     let config = config::load(&args.config).map_err(|error| Failure::Usage(error.to_string()))?;
     let lacks = Host::this().lacks(&config);
     let has_sockets = config.ports.iter().any(|port| port.driver == config::Driver::Socket);
+    let lrf = config.lrf.as_ref().map(lrf::Setup::load).transpose().map_err(Failure::Usage)?;
+    let findings = lrf.iter().flat_map(lrf::Setup::findings);
     let warnings: Vec<String> =
-        config.warnings.into_iter().chain(lacks.iter().map(ToString::to_string)).collect();
+        config.warnings.into_iter().chain(lacks.iter().map(ToString::to_string)).chain(findings).collect();
     let verdict = match warnings.len() {
         0 => "is valid, and this host is ready for it".into(),
         1 => "is valid, with 1 warning".into(),

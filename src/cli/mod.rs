@@ -6,6 +6,7 @@ mod demo;
 mod flood;
 mod generate;
 mod operate;
+mod route;
 mod run;
 
 use std::process::ExitCode;
@@ -28,6 +29,8 @@ enum Command {
     Check(check::Args),
     /// Say what the edge makes of each SIP message in a capture or a text file
     Classify(classify::Args),
+    /// Say where an emergency call from some place would go, and why
+    Route(route::Args),
     /// Show how a running edge is doing
     Status(operate::status::Args),
     /// Write what a running edge receives and sends to a pcapng file
@@ -55,6 +58,7 @@ pub fn main() -> ExitCode {
         Command::Run(args) => run::main(args),
         Command::Check(args) => check::main(args),
         Command::Classify(args) => classify::main(args),
+        Command::Route(args) => route::main(args),
         Command::Status(args) => operate::status::main(args),
         Command::Capture(args) => operate::capture::main(args),
         Command::Flood(args) => flood::main(*args),

@@ -10,6 +10,7 @@ pub mod host;
 mod ipsec;
 mod key;
 mod load;
+mod lrf;
 mod pcscf;
 mod problem;
 mod reload;
@@ -25,6 +26,7 @@ pub use device::Device;
 pub use hop::{Hop, Server, Target};
 pub use ipsec::Ipsec;
 pub use load::{load, parse};
+pub use lrf::{Lrf, Psap};
 pub use problem::Error;
 pub use reload::{keeps_its_servers, needs_restart, take_over};
 pub use tls::Tls;
@@ -50,6 +52,7 @@ pub struct Config {
     pub emergency: Emergency,
     pub pcscf: Pcscf,
     pub ipsec: Option<Ipsec>,
+    pub lrf: Option<Lrf>,
     pub records: Records,
     pub admin: Option<Admin>,
     pub hep: Option<Hep>,

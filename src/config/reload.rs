@@ -46,6 +46,7 @@ fn keep_fixed_keys(old: &Config, new: &mut Config) -> Vec<&'static str> {
         keep("sip.node", &old.sip.node, &mut new.sip.node),
         keep("sip.max_registrations", &old.sip.max_registrations, &mut new.sip.max_registrations),
         keep("ipsec", &old.ipsec, &mut new.ipsec),
+        super::lrf::keep_listener(&old.lrf, &mut new.lrf),
         keep("records.megabytes", &old.records, &mut new.records),
         keep("admin.listen", &old.admin, &mut new.admin),
     ];

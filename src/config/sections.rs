@@ -51,7 +51,7 @@ pub fn config(root: &Key, base_dir: &Path, warnings: &mut Vec<Problem>) -> Resul
         "lrf",
     ])?;
 
-    let absent_roles = [(ecscf, "E-CSCF"), (lrf, "LRF")].into_iter().filter(|(key, _)| key.is_present());
+    let absent_roles = [(ecscf, "E-CSCF")].into_iter().filter(|(key, _)| key.is_present());
     for (key, role) in absent_roles {
         let absent = format!("this build does not have the {role} role");
         if !ports.is_present() {
@@ -74,6 +74,7 @@ pub fn config(root: &Key, base_dir: &Path, warnings: &mut Vec<Problem>) -> Resul
         core: core(&core_)?,
         emergency: emergency(&emergency_, warnings)?,
         pcscf: pcscf::pcscf(&pcscf_)?,
+        lrf: super::lrf::section(&lrf, base_dir)?,
         records: records(&records_)?,
         admin: admin(&admin_)?,
         hep: hep(&hep_)?,
