@@ -86,7 +86,7 @@ impl Lab {
         Ok(Process { child, log })
     }
 
-    fn shell(&self, line: &str) -> Command {
+    pub fn shell(&self, line: &str) -> Command {
         let mut command = Command::new("bash");
         command.args(["-c", &format!("exec setpriv --pdeathsig TERM {line}")]);
         command.current_dir(self.folder.path()).env("RUNTIME_DIRECTORY", self.folder.path());
@@ -125,9 +125,7 @@ impl Process {
     }
 
     pub fn resident_mib(&self) -> Result<f64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
-        let kib = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"));
-        Ok(kib.ok_or("the process has ended")?.trim().parse::<f64>()? / 1024.0)
+        mib(self.child.id(), "VmRSS:")
     }
 
     /// Ends it, and gives all that it said.
@@ -143,6 +141,13 @@ impl Drop for Process {
     fn drop(&mut self) {
         self.stop();
     }
+}
+
+/// One of the kernel's figures of a process's memory.
+pub fn mib(process: u32, figure: &str) -> Result<f64> {
+    let status = fs::read_to_string(format!("/proc/{process}/status"))?;
+    let kib = status.lines().find_map(|line| line.strip_prefix(figure)?.strip_suffix("kB"));
+    Ok(kib.ok_or("the process has ended")?.trim().parse::<f64>()? / 1024.0)
 }
 
 /// How fast a count rises, once it has had time to settle.

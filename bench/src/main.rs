@@ -2,6 +2,7 @@
 
 mod edge;
 mod lab;
+mod lrf;
 mod memif;
 mod parse;
 mod peers;
@@ -62,6 +63,8 @@ enum Suite {
     Syn,
     /// The memory of idle connections, and forwarding over TCP
     Tcp,
+    /// Loading a large map and a million cells, and looking up in them
+    Lrf,
     /// Draw emergency success against flood rate
     Plot,
 }
@@ -96,6 +99,7 @@ fn run(args: &Args, table: &mut Table) -> Result {
                 Suite::Transports => streams::under_each_flood(&lab, table),
                 Suite::Syn => streams::spoofed_syns(&lab, table),
                 Suite::Tcp => streams::memory(&lab, table).and_then(|()| streams::forward(&lab, table)),
+                Suite::Lrf => lrf::look_ups(&lab, table),
                 Suite::Plot if round == 1 => survival::plot(&lab, &args.plot),
                 Suite::Plot => Ok(()),
             }?;
