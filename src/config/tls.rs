@@ -3,6 +3,8 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use rustls::crypto::CryptoProvider;
+use rustls::crypto::ring::kx_group;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
@@ -36,7 +38,10 @@ pub fn tls(table: &Key, base_dir: &Path) -> Result<Option<Tls>> {
         return Ok(None);
     }
     #[expect(deprecated, reason = "ring has no post-quantum key exchange")]
-    let provider = Arc::new(crypto::ring::default_provider());
+    let provider = crypto::ring::default_provider();
+    // Every peer has P-256 (RFC 8446 §9.1), and with P-384 a client could make its handshakes several times dearer.
+    let provider =
+        Arc::new(CryptoProvider { kx_groups: vec![kx_group::X25519, kx_group::SECP256R1], ..provider });
     let chain = certificates(&certificate, base_dir)?;
     // Both may be in one file.
     let holder = if key.is_present() { &key } else { &certificate };

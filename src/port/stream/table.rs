@@ -149,8 +149,8 @@ impl Table {
             let crowd = (self.count_from(it.flow.remote.ip) / FEW).max(1).ilog2() + 1;
             (!it.is_closing(), it.is_registered(shared, now), Reverse((now - it.heard) * crowd))
         };
-        // A stride that shares no factor with the count visits every place once, and neighbours far apart.
-        const STRIDE: usize = 2_147_483_647;
+        // A prime, so that it visits every place once. Neighbours are of an age, so it must not stay among them.
+        const STRIDE: usize = 2_654_435_761;
         let start = self.dice.of([now.nanos(), self.serial.into()]) as u32 as usize;
         let shuffled = (0..count).map(|step| (start + step * STRIDE) % count);
         self.at(shuffled.filter_map(candidate).take(SAMPLE).min_by_key(worth)?.0)
