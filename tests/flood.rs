@@ -97,11 +97,10 @@ fn calls_complete_through_kamailio() {
 #[test]
 fn calls_and_floods_pass_kamailio_over_tcp_and_tls() {
     let Some(lab) = Lab::new(&["kamailio", "openssl"]) else { return };
-    let pem = lab.path("a.pem").display().to_string();
-    let key = "-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes";
-    lab.run(&format!("openssl req -x509 {key} -subj /CN=peer -keyout {pem} -out {pem}"));
+    lab.make_authority("peer");
+    let [pem, key] = ["peer.pem", "peer.key"].map(|name| lab.path(name).display().to_string());
     let listeners = "-l udp:127.0.0.1:5060 -l tcp:127.0.0.1:5060 -l tls:127.0.0.1:5061";
-    let flags = format!("-DD {listeners} -A CERTIFICATE=\"{pem}\"");
+    let flags = format!("-DD {listeners} -A CERTIFICATE=\"{pem}\" -A KEY=\"{key}\"");
     let _kamailio = kamailio_with(&lab, &flags, Some(["127.0.0.2:5070;transport=tcp", "127.0.0.3:5080"]));
     for transport in ["tcp", "tls"] {
         let report =

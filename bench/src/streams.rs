@@ -64,7 +64,7 @@ pub fn spoofed_syns(lab: &Lab, table: &mut Table) -> Result {
     let _edge = Edge::start(lab, Wire::Tap, LIMITS)?;
     let flags = "--mix syn --source-net 100.64.0.0/10 --sources 4M --duration 3s --timeout 1s --transport tcp \
                  --emergency-invites 350 --emergency-calls 0 --ordinary-calls 0";
-    let survived = tester::highest(64e3, |rate| {
+    let survived = tester::highest(128e3, |rate| {
         let step = tester::run(lab, &format!("{HOPS} {ON_TAP} {flags} --rate {rate}"))?;
         Ok((step.percent("emergency_invites", "set_up_in_1s") >= 99.9).then_some(step))
     })?;

@@ -31,6 +31,10 @@ impl Probes<'_> {
             port: if transport == Transport::Tls { plan.tls_port } else { plan.target.port },
             ..plan.target
         };
+        if transport.is_stream() {
+            // A SYN leaves at once. Ahead of the flood's queued burst, it would have better odds than its share.
+            wire.flush()?;
+        }
         let local = match (transport, wire.streams()) {
             (Transport::Tcp | Transport::Tls, Some(streams)) => {
                 streams.connect(ip, target, transport == Transport::Tls)?

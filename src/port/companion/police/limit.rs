@@ -27,10 +27,7 @@ impl Limit {
     /// A louder source may drain less of the burst, so there is always some left for a quieter one. It also
     /// pays more, so that a flood from few sources costs the kernel little.
     pub fn at(self, level: Level) -> Self {
-        Self {
-            interval: self.interval * (1 + u64::from(level.0) / 2),
-            tolerance: level.part_of(self.tolerance),
-        }
+        Self { interval: self.interval * (1 + u64::from(level.0)), tolerance: level.part_of(self.tolerance) }
     }
 }
 

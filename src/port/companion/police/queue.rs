@@ -47,7 +47,7 @@ impl Queue {
     pub(super) const fn limit(self) -> Option<Limit> {
         match self {
             Self::RegisteredSyn => Some(Limit::new(20_000, 4096)),
-            Self::Syn => Some(Limit::new(40_000, 4096)),
+            Self::Syn => Some(Limit::new(80_000, 4096)),
             Self::Stray => Some(Limit::new(4000, 256)),
             Self::Stranger => Some(Limit::new(200, 256)),
             Self::Hop | Self::Core | Self::Emergency | Self::Trunk | Self::Established | Self::Access => None,

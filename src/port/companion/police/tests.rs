@@ -20,7 +20,7 @@ const CONFIG: &str = r#"
 const EDGE: Endpoint = Endpoint { ip: Ip::v4([198, 18, 0, 1]), port: 5060 };
 const REGISTERED: [u8; 3] = [203, 0, 113];
 /// What the kernel takes from each queue in a millisecond.
-const KERNEL_SPEED: usize = 64;
+const KERNEL_SPEED: usize = 100;
 
 struct Rig {
     companion: Companion,
@@ -183,7 +183,7 @@ fn two_hundred_callers_behind_one_address_connect_at_once() {
 
 #[test]
 fn ever_new_sources_cost_a_new_caller_nothing_up_to_the_rate_and_a_registered_one_nothing_at_all() {
-    for (rate, unregistered_suffer) in [(38_000, false), (200_000, true)] {
+    for (rate, unregistered_suffer) in [(78_000, false), (200_000, true)] {
         let mut lost = 0;
         let call = |rig: &mut Rig, milli| {
             lost += u32::from(!rig.offer(syn(host([10, 0, 0, 0], milli))));
@@ -191,7 +191,7 @@ fn ever_new_sources_cost_a_new_caller_nothing_up_to_the_rate_and_a_registered_on
         };
         let admitted = Rig::new().flood((rate, 500), |number| syn(host([100, 64, 0, 0], number)), call);
         assert_eq!(lost > 0, unregistered_suffer);
-        assert!(admitted <= 20_000 + 4096, "{admitted}");
+        assert!(admitted <= 40_000 + 4096, "{admitted}");
     }
 }
 

@@ -7,8 +7,8 @@ use rustls::ClientConnection;
 
 use super::Ends;
 use crate::net::Endpoint;
+use crate::sip::{Frame, Framer};
 
-/// The most of an unfinished message that is kept.
 const LONGEST: usize = 1 << 17;
 
 pub struct Connection {
@@ -18,6 +18,7 @@ pub struct Connection {
     pub unsent: Vec<u8>,
     /// The start of a message.
     pub unread: Vec<u8>,
+    pub framer: Framer,
     pub accepted: bool,
     /// What comes on it is thrown away.
     pub of_flood: bool,
@@ -27,8 +28,8 @@ pub struct Connection {
 
 impl Connection {
     pub fn new(socket: TcpStream, ends: Ends, tls: Option<Box<ClientConnection>>) -> Self {
-        let (unsent, unread) = Default::default();
-        Self { socket, ends, tls, unsent, unread, accepted: false, of_flood: false, counted: false }
+        let (unsent, unread, framer) = Default::default();
+        Self { socket, ends, tls, unsent, unread, framer, accepted: false, of_flood: false, counted: false }
     }
 
     /// Writes what the socket takes.
@@ -56,13 +57,20 @@ impl Connection {
                 _ if self.of_flood => {}
                 len => self.unread.extend_from_slice(&buffer[..len]),
             }
-            let mut rest = self.unread.trim_ascii_start();
-            while let Some((message, after)) = message_len(rest).and_then(|len| rest.split_at_checked(len)) {
-                take(self.ends.1, self.ends.0, message);
-                rest = after.trim_ascii_start();
+            let mut done = 0;
+            loop {
+                done += match self.framer.next(&self.unread[done..], LONGEST) {
+                    Frame::Gap { len, .. } => len,
+                    Frame::Message { len } => {
+                        take(self.ends.1, self.ends.0, &self.unread[done..][..len]);
+                        len
+                    }
+                    Frame::Incomplete => break,
+                    Frame::Broken { .. } => return Err(ErrorKind::InvalidData.into()),
+                };
             }
-            self.unread.drain(..self.unread.len() - rest.len());
-            if self.unread.len() > LONGEST { Err(ErrorKind::InvalidData.into()) } else { Ok(true) }
+            self.unread.drain(..done);
+            Ok(true)
         })
     }
 
@@ -96,12 +104,4 @@ fn until_blocked(mut step: impl FnMut() -> io::Result<bool>) -> io::Result<()> {
             Ok(false) | Err(_) => return Ok(()),
         }
     }
-}
-
-fn message_len(bytes: &[u8]) -> Option<usize> {
-    let head = memchr::memmem::find(bytes, b"\r\n\r\n")? + 4;
-    let mut parser = crate::sip::Parser::new();
-    let body =
-        crate::sip::number(parser.parse(&bytes[..head]).ok()?.value(crate::sip::Name::ContentLength)?)?;
-    Some(head + body as usize)
 }

@@ -7,13 +7,15 @@ use rustls::client::Resumption;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{self, WebPkiSupportedAlgorithms};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use rustls::{ClientConfig, ClientConnection, DigitallySignedStruct, Error, SignatureScheme};
+use rustls::{ClientConfig, ClientConnection, DigitallySignedStruct, Error, NamedGroup, SignatureScheme};
 
 use crate::net::Ip;
 
 pub fn config() -> Result<Arc<ClientConfig>, Error> {
     #[expect(deprecated, reason = "it lacks post-quantum key exchange, which a probe does not need")]
-    let provider = crypto::ring::default_provider();
+    let mut provider = crypto::ring::default_provider();
+    // As in phones. The provider's own first choice, P-384, would take the time that the flood needs.
+    provider.kx_groups.sort_by_key(|group| group.name() != NamedGroup::X25519);
     let verifier = Arc::new(AnyCertificate(provider.signature_verification_algorithms));
     let builder =
         ClientConfig::builder_with_provider(provider.into()).with_safe_default_protocol_versions()?;
