@@ -113,6 +113,8 @@ fn run_on<P: Ports>(path: &Path, mut config: Config) -> Result<(), Error> {
     let mut names = Names::start(&config)?;
     names.follow(&mut config);
     let shared = Shared::new(&config, keys);
+    // Freeing its tables takes a look at every thread for every bucket, which would hold up the end for seconds.
+    std::mem::forget(Arc::clone(&shared));
     let mut ports = P::open(&config, &shared)?;
 
     let counters: Vec<Arc<Counters>> = config.workers.cores.iter().map(|_| Arc::default()).collect();
