@@ -178,11 +178,18 @@ fn with_the_first_ecscf_killed_in_a_flood_every_call_completes_on_the_second() {
     assert_eq!([first, second].map(answered_by), [BEFORE, AFTER], "{records:#?}");
 }
 
+/// A file's text, or that of all files under a folder.
+fn text_in(path: &Path) -> String {
+    match fs::read_dir(path) {
+        Ok(entries) => entries.map(|entry| text_in(&entry.unwrap().path())).collect(),
+        Err(_) => fs::read_to_string(path).unwrap_or_default(),
+    }
+}
+
 #[test]
 fn each_row_of_the_conformance_table_names_tests_that_exist_or_says_not_done() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let files = ["src/sim/tests", "tests"].iter().flat_map(|folder| fs::read_dir(root.join(folder)).unwrap());
-    let code: String = files.filter_map(|file| fs::read_to_string(file.unwrap().path()).ok()).collect();
+    let code = text_in(&root.join("src")) + &text_in(&root.join("tests"));
     let manual = fs::read_to_string(root.join("docs/p-cscf.md")).unwrap();
     let lines = manual.split_once("\n## Conformance\n").unwrap().1.lines();
     let rows: Vec<_> = lines.filter(|line| line.starts_with("| ") && !line.starts_with("| Clause")).collect();
