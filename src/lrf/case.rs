@@ -45,7 +45,7 @@ struct Fix {
 pub enum Need {
     /// From [`Source::Reference`] or [`Source::Lis`].
     Location(Source),
-    Mapping(Source, Location),
+    Mapping(Source, Box<Location>),
 }
 
 pub struct Decision {
@@ -151,7 +151,7 @@ impl Case {
                 (Some(uris), _) if !uris.is_empty() => (uris.clone(), "a LoST server's answer"),
                 (_, Some((uris, true))) => (uris, "a LoST mapping in the cache"),
                 (None, _) if may_ask && !setup.config.lost.is_empty() => {
-                    return Err(Need::Mapping(source, fix.location.clone()));
+                    return Err(Need::Mapping(source, fix.location.clone().into()));
                 }
                 (_, Some((uris, false))) => (uris, "an expired LoST mapping"),
                 (_, None) => continue,

@@ -44,6 +44,7 @@ fn each_kind_of_place_finds_its_psap() {
         ("urn:service:test.sos.POLICE", "48.25,16.25", "police west"),
         ("sos.ecall.automatic", "48.5,17.5", "ecall east"),
         ("sos", "country=at,A1=KÄRNTEN,A3=sankt  veit,RD=Weg", "west east"),
+        ("sos", "country=ＡＴ.,A1=Ka\u{308}rnten,A3=Sankt Veit", "west east"),
         ("fire", "country=AT,A3=Wien", "east"),
         ("sos", "country=DE,PC=01067", "+4935155501"),
         ("sos", "3GPP-GERAN;cgi-3gpp=0010100A11234", "west"),

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
+use unicode_normalization::UnicodeNormalization;
 
 use crate::lrf::xml::{self, CIVIC, Element};
 
@@ -59,7 +60,8 @@ impl Civic {
     /// The values of some fields, if it has them all, in a form that two spellings share.
     pub fn key(&self, fields: &[u8]) -> Option<String> {
         let folded = |field: &u8| {
-            let value = self.0.iter().find(|(own, _)| own == field)?.1.to_lowercase().replace(' ', "");
+            let value = self.0.iter().find(|(own, _)| own == field)?.1.nfkc().collect::<String>();
+            let value = value.to_lowercase().replace([' ', '.'], "");
             // A spreadsheet takes the zeros off a postcode.
             Some(value.trim_start_matches('0').to_owned() + " ")
         };
