@@ -11,7 +11,8 @@ const DEEPEST: usize = 32;
 const MOST_ELEMENTS: usize = 32_768;
 const MOST_ATTRIBUTES: usize = 32;
 
-pub const DECLARATION: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";
+/// Without a line end: Kamailio reads only the first line of a dereferenced location.
+pub const DECLARATION: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>";
 
 pub type Namespace = &'static str;
 

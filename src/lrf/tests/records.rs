@@ -48,7 +48,8 @@ fn only_the_psap_that_has_a_key_can_use_it_and_only_during_the_call() {
     let rig = Rig::new(&pools(""));
     let answer = rig.route("a", &from(HOME));
     for response in [rig.by_key(WESTS_TOKEN, "tel:212-555-0100", ""), rig.by_reference(&answer)] {
-        assert!(response.contains(HOME) && response.contains("<contact>tel:+43155501<"), "{response}");
+        let first_line = response.split_once("\r\n\r\n").unwrap().1.lines().next().unwrap();
+        assert!(first_line.contains(HOME) && first_line.contains("<contact>tel:+43155501<"), "{response}");
     }
     assert!(rig.by_key(EASTS_TOKEN, "tel:+12125550100", "").contains("locationUnknown"));
     for token in ["", "Authorization: Bearer the-token-of-the-\r\n"] {
