@@ -1,5 +1,6 @@
 //! Security agreement, as requests show it (RFC 3329, TS 33.203 §7.2, TS 24.229 §5.2.2.2).
 
+use super::identity;
 use super::reply::Refusal;
 use super::request::Request;
 use super::trust::retain;
@@ -161,10 +162,13 @@ fn verified<'a>(message: &Message<'_>, sets: &'a Neighbours) -> Option<&'a Set> 
     sets.of_client().find(|set| set.edge == repeated)
 }
 
+/// It covers To, since a registrar may pass over the credentials and draw the keys of the user there.
 fn offer_digest(keys: &Keys, message: &Message<'_>) -> u64 {
+    let user =
+        message.value(Name::To).and_then(Address::parse).map_or(0, |to| identity::digest(keys, to.uri));
     let pieces =
         Mechanism::values(message, CLIENT).flat_map(|value| value.split(|byte| b";=".contains(byte)));
-    pieces.fold(0, |digest, piece| keys.digest_in(digest, piece.trim_ascii()))
+    pieces.fold(user, |digest, piece| keys.digest_in(digest, piece.trim_ascii()))
 }
 
 /// The private identity. There is none if the core could read it in two ways.

@@ -118,7 +118,8 @@ impl<E: Egress> Sender<'_, E> {
         } else {
             Names::default()
         });
-        let edited = if request.agreement.is_some() { edited.with(Name::Other) } else { edited };
+        let may_name_sec_agree = request.agreement.is_some() || route.token.rank == Rank::Emergency;
+        let edited = if may_name_sec_agree { edited.with(Name::Other) } else { edited };
         let (mut splice, mut seen) = (Splice::new(message.head(), self.out), Names::default());
         let kept_routes = match route.routes {
             Routes::Trim { front, last: true, .. } => front..message.list(Name::Route).count() - 1,

@@ -53,7 +53,7 @@ pub enum Stage {
 pub struct Terms {
     /// The best of its mechanisms.
     pub phone: Mechanism,
-    /// The digest of all of them.
+    /// The digest of all of them, and of the public identity.
     pub offer: u64,
     /// The digest of its private identity.
     pub owner: u64,

@@ -280,3 +280,21 @@ fn calls_forged_from_a_phone_s_address_do_not_make_its_protected_call_wait() {
     sim.advance(ms(30));
     assert!(sim.take(ECSCF).iter().any(|arrived| arrived.header("Call-ID") == invite.header("Call-ID")));
 }
+
+#[test]
+fn keys_that_were_drawn_for_one_public_identity_do_not_register_another() {
+    let mut sim = Sim::new(DPDK);
+    let sas = Sas::new(ALICE, 6001);
+    // A registrar that looks only at credentials for its own realm challenges the user in To.
+    let first = sas.register().set("To", &format!("<{BOB}>")).replace("Digest ", "Digest realm=other,");
+    let challenge = challenge(&sim.pass(PHONE, &first, CORE));
+    let sas = Sas { server: sim.pass(CORE, &challenge, PHONE).header("Security-Server").into(), ..sas };
+    assert_eq!(sim.pass_under(&sas, &sas.verify(sas.register()), &sas.address()).kind(), "494");
+}
+
+#[test]
+fn an_emergency_request_loses_sec_agree_even_without_proxy_require() {
+    let invite = Sip::invite(SOS, PHONE).with("Require: sec-agree").with("Security-Verify: ipsec-3gpp;alg=x");
+    let arrived = Sim::new(DPDK).pass(PHONE, &invite, ECSCF);
+    assert_eq!([arrived.all("Require"), arrived.all("Security-Verify")], [NOTHING; 2]);
+}
