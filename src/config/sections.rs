@@ -70,7 +70,7 @@ pub fn config(root: &Key, base_dir: &Path, warnings: &mut Vec<Problem>) -> Resul
         ports: port_list,
         workers: workers(&workers_)?,
         sip: sip(&sip_)?,
-        tls: tls::tls(&tls_, base_dir)?,
+        tls: tls::tls(&tls_, base_dir, warnings)?,
         core: core(&core_)?,
         emergency: emergency(&emergency_, warnings)?,
         pcscf: pcscf::pcscf(&pcscf_)?,

@@ -3,16 +3,17 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use rustls::client::verify_server_cert_signed_by_trust_anchor as verify;
 use rustls::crypto::CryptoProvider;
 use rustls::crypto::ring::kx_group;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::server::WebPkiClientVerifier;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
+use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{ClientConfig, Error, RootCertStore, ServerConfig, crypto};
+use rustls::{CertificateError, ClientConfig, Error, RootCertStore, ServerConfig, crypto};
 
 use super::key::Key;
-use super::problem::Result;
+use super::problem::{Problem, Result};
 use super::values;
 use crate::sip::Transport;
 use crate::text;
@@ -31,7 +32,7 @@ pub struct Tls {
     pub client: Arc<ClientConfig>,
 }
 
-pub fn tls(table: &Key, base_dir: &Path) -> Result<Option<Tls>> {
+pub fn tls(table: &Key, base_dir: &Path, warnings: &mut Vec<Problem>) -> Result<Option<Tls>> {
     let [certificate, key, port, ca, verify_core] =
         table.table(["certificate", "key", "port", "ca", "verify_core"])?;
     if !table.is_present() {
@@ -43,6 +44,9 @@ pub fn tls(table: &Key, base_dir: &Path) -> Result<Option<Tls>> {
     let provider =
         Arc::new(CryptoProvider { kx_groups: vec![kx_group::X25519, kx_group::SECP256R1], ..provider });
     let chain = certificates(&certificate, base_dir)?;
+    warnings.extend(chain.first().and_then(out_of_date).map(|state| {
+        certificate.problem(format!("this certificate {state}, so phones and servers will refuse it"))
+    }));
     // Both may be in one file.
     let holder = if key.is_present() { &key } else { &certificate };
     let secret = PrivateKeyDer::from_pem_slice(&read(holder, base_dir)?)
@@ -83,6 +87,18 @@ pub fn tls(table: &Key, base_dir: &Path) -> Result<Option<Tls>> {
         for_core: server(of_core.map_err(|error| wrong(&error))?)?,
         client: client.with_client_cert_resolver(own.clone()).into(),
     }))
+}
+
+/// A verifier looks at the dates before it looks for an authority.
+fn out_of_date(certificate: &CertificateDer<'_>) -> Option<&'static str> {
+    let parsed = ParsedCertificate::try_from(certificate).ok()?;
+    match verify(&parsed, &RootCertStore::empty(), &[], UnixTime::now(), &[]).err()? {
+        Error::InvalidCertificate(CertificateError::Expired | CertificateError::ExpiredContext { .. }) => {
+            Some("has expired")
+        }
+        Error::InvalidCertificate(CertificateError::NotValidYetContext { .. }) => Some("is not valid yet"),
+        _ => None,
+    }
 }
 
 fn authorities(key: &Key, base_dir: &Path) -> Result<RootCertStore> {

@@ -85,3 +85,21 @@ fn stalled_and_broken_handshakes_leave_room_for_a_caller() {
     assert!(closed("handshake") > 0 && closed("evicted") > 0);
     edge.stop();
 }
+
+#[test]
+fn a_certificate_that_has_expired_is_warned_of() {
+    let Some(lab) = Lab::new(&["openssl"]) else { return };
+    make_certificates(&lab);
+    let Some(mut edge) = Edge::start(&lab, one_worker(Wire::Socket), &format!("{NO_PROBES}{TLS}")) else {
+        return;
+    };
+    assert!(!edge.process.output().contains("this certificate"));
+    let [pem, key] = ["edge.pem", "edge.key"].map(|name| lab.path(name).display().to_string());
+    lab.run(&format!("openssl x509 -in {pem} -key {key} -days 0 -out {pem}.old"));
+    fs::rename(format!("{pem}.old"), pem).unwrap();
+    // It is valid to the end of this second.
+    std::thread::sleep(std::time::Duration::from_millis(1100));
+    edge.process.signal(Signal::SIGHUP);
+    edge.process.wait_for_output("this certificate has expired");
+    edge.stop();
+}
