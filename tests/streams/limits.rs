@@ -4,6 +4,7 @@ use std::io::Write;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
+use super::lab::line::{headers, with};
 use super::*;
 
 /// One of 254 further phones. Any address of the loopback network will do with the socket driver.
@@ -144,5 +145,80 @@ fn a_peer_that_never_reads_is_no_longer_read_until_it_does() {
     assert!(sent < 50_000);
     call_for_help(&mut phone(), &ecscf, "help");
     (0..sent).for_each(|_| drop(deaf.receive()));
+    edge.stop();
+}
+
+/// A caller whose large INVITE comes in two parts is heard, while others hold all the memory.
+#[track_caller]
+fn call_between(hoard: impl Fn(usize) -> Line, hoarders: usize, ecscf: &Peer) {
+    let _before: Vec<Line> = (0..hoarders).map(&hoard).collect();
+    wait_until("the memory to run out", || closed("memory") > 0);
+    let (mut caller, whole) = (phone(), request("INVITE", SOS, PHONE.at(V4), "help", &"x".repeat(9000)));
+    caller.send(&whole[..8000]);
+    let (evicted, mut after) = (closed("memory"), Vec::new());
+    while closed("memory") == evicted {
+        assert!(after.len() < hoarders, "nobody makes room");
+        after.extend((0..20).map(&hoard));
+    }
+    caller.send(&whole[8000..]);
+    answer(ecscf, "Call-ID: help", EDGE.at(V4));
+    caller.expect("SIP/2.0 200");
+}
+
+#[test]
+fn many_small_unfinished_messages_make_room_for_a_caller_s_larger_one() {
+    raise_file_limit();
+    let Some(lab) = Lab::new(&[]) else { return };
+    if getrlimit(Resource::RLIMIT_NOFILE).unwrap().0 < 19_000 {
+        return drop(super::lab::skip::<()>("the limit on open files is under 19,000"));
+    }
+    let Some(edge) = Edge::start(&lab, one_worker(Wire::Socket), NO_PROBES) else { return };
+    let hoard = |number| {
+        let line = stranger(number);
+        line.send(&"x".repeat(4096));
+        line
+    };
+    call_between(hoard, 16_400, &Peer::at(ECSCF.at(V4)));
+    edge.stop();
+}
+
+#[test]
+fn connections_with_emergency_calls_cannot_take_all_the_memory() {
+    raise_file_limit();
+    let Some(lab) = Lab::new(&[]) else { return };
+    let Some(edge) = Edge::start(&lab, one_worker(Wire::Socket), NO_PROBES) else { return };
+    let (ecscf, mut early, calls) = (Peer::at(ECSCF.at(V4)), phone(), std::cell::Cell::new(0));
+    call_for_help(&mut early, &ecscf, "early");
+    let hoard = |number| {
+        let mut line = stranger(number);
+        call_for_help(&mut line, &ecscf, &format!("{}.", calls.replace(calls.get() + 1)));
+        line.send(&"x".repeat(65_000));
+        line
+    };
+    call_between(hoard, 1100, &ecscf);
+    early.ping();
+    edge.stop();
+}
+
+#[test]
+fn routes_to_silent_hosts_of_the_core_do_not_fill_the_table() {
+    let Some(lab) = Lab::new(&[]) else { return };
+    let more = format!("networks = ['127.0.2.0/24']\n{NO_PROBES}max_connections = 40\n");
+    let Some(edge) = Edge::start(&lab, one_worker(Wire::Socket), &more) else { return };
+    // Its backlog is full after one connection, and further SYNs get no answer.
+    let silent = TcpListener::bind("0.0.0.0:5099").unwrap();
+    socket2::SockRef::from(&silent).listen(0).unwrap();
+    let (ecscf, core, mut sender) = (Peer::at(ECSCF.at(V4)), Peer::at(CORE.at(V4)), stranger(0));
+    sender.send(&invite(BOB, "call"));
+    let arrived = answer(&core, "INVITE", EDGE.at(V4));
+    let route = format!("Route: {}", headers(&arrived, "Record-Route").next().unwrap());
+    for host in 1..=100 {
+        let info =
+            request("INFO", &format!("sip:127.0.2.{host}:5099;transport=tcp"), PHONE.at(V4), "call", "");
+        sender.send(&with(&info.replace("example>\r\n", "example>;tag=2\r\n"), &route));
+    }
+    sender.expect("SIP/2.0 503");
+    call_for_help(&mut phone(), &ecscf, "help");
+    sender.ping();
     edge.stop();
 }

@@ -15,8 +15,6 @@ use crate::time::Time;
 const SAMPLE: usize = 32;
 /// Each doubling of a source's connections beyond this many counts against them.
 const FEW: usize = 16;
-/// Holding this much is no burden.
-const MODEST_BYTES: usize = 4 << 10;
 
 /// Names a connection, and none that later takes its place.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -42,8 +40,9 @@ struct Entry {
     serial: u32,
     /// Its place in its source's list.
     in_source: usize,
-    /// Its part of `Table::held`.
+    /// Its part of `Table::held`, and when that was last nothing.
     held: usize,
+    held_since: Time,
 }
 
 #[derive(Default)]
@@ -86,13 +85,13 @@ impl Table {
         self.entries.get_mut(id.place as usize).filter(|entry| entry.serial == id.serial)
     }
 
-    /// It takes the flow over from any connection that is still closing.
     pub fn insert(&mut self, connection: Connection) -> Id {
         self.serial = self.serial.wrapping_add(1);
         let id = Id { place: self.entries.vacant_key() as u32, serial: self.serial };
         self.by_flow.insert((connection.flow, connection.made_for), id);
         let places = self.by_source.entry(connection.flow.remote.ip.subscriber()).or_default();
-        self.entries.insert(Entry { connection, serial: id.serial, in_source: places.len(), held: 0 });
+        let (in_source, held_since) = (places.len(), connection.heard);
+        self.entries.insert(Entry { connection, serial: id.serial, in_source, held: 0, held_since });
         places.push(id.place);
         id
     }
@@ -118,10 +117,13 @@ impl Table {
     }
 
     /// Takes up a change in what a connection holds.
-    pub fn weigh(&mut self, id: Id) {
+    pub fn weigh(&mut self, id: Id, now: Time) {
         if let Some(entry) = self.entry(id) {
             let held = entry.connection.held();
             let before = std::mem::replace(&mut entry.held, held);
+            if before == 0 {
+                entry.held_since = now;
+            }
             self.held = self.held + held - before;
         }
     }
@@ -156,11 +158,21 @@ impl Table {
         self.at(shuffled.filter_map(candidate).take(SAMPLE).min_by_key(worth)?.0)
     }
 
-    /// The connections whose buffers could be freed: the largest first, and of equals the longest silent.
-    pub fn hoarders(&self, now: Time) -> Vec<Id> {
-        let may_go = |(_, it): &(usize, &Entry)| it.held > MODEST_BYTES && !it.connection.is_protected(now);
-        let mut entries: Vec<_> = self.entries.iter().filter(may_go).collect();
-        entries.sort_unstable_by_key(|(_, it)| (Reverse(it.held >> 15), it.connection.heard));
+    /// The connections without which the rest hold no more than `most`: the largest first, and of equals the
+    /// longest stuck. Anyone can start an emergency call, so those with one are spared only up to half of it.
+    pub fn hoarders(&self, most: usize, now: Time) -> Vec<Id> {
+        let mut entries: Vec<_> = self.entries.iter().filter(|(_, it)| it.held > 0).collect();
+        entries
+            .sort_unstable_by_key(|(_, it)| (Reverse(it.held >> 15), it.held_since.max(it.connection.heard)));
+        let for_calls = |it: &Entry| if it.connection.is_protected(now) { it.held } else { 0 };
+        let (mut held, mut spared) = (self.held, entries.iter().map(|(_, it)| for_calls(it)).sum::<usize>());
+        entries.retain(|(_, it)| {
+            let goes = held > most && (for_calls(it) == 0 || spared > most / 2);
+            if goes {
+                (held, spared) = (held - it.held, spared - for_calls(it));
+            }
+            goes
+        });
         entries.into_iter().filter_map(|(place, _)| self.at(place)).collect()
     }
 }

@@ -17,6 +17,7 @@ use crate::telemetry::CloseReason;
 
 /// From each listener in one turn.
 const MOST_ACCEPTS: usize = 32;
+const MOST_VENTURES: usize = 128;
 const MOST_EVICTED_IN_A_TICK: usize = 256;
 const SWEPT_IN_A_TICK: usize = 1 << 15;
 /// For the buffers of all connections but the core's, and the least that one thread gets of it.
@@ -76,7 +77,12 @@ impl Reactor {
     /// Starts a connection. Those to the configured peers need no room: descriptors are kept for them.
     pub(super) fn connect(&mut self, flow: Flow, urgency: Urgency) -> Option<Id> {
         let own = self.policy.listeners.get(usize::from(flow.listener))?.config;
-        if self.policy.peer(flow).is_none() && !self.make_room(flow.remote.ip) {
+        let is_peer = self.policy.peer(flow).is_some();
+        let is_venture = !is_peer && urgency == Urgency::Ordinary;
+        if is_venture {
+            self.limit_ventures();
+        }
+        if !is_peer && !self.make_room(flow.remote.ip) {
             return None;
         }
         let socket = self.seat.stacks.connect(&own, flow.remote);
@@ -87,6 +93,17 @@ impl Reactor {
                 self.report_failure(flow, error);
             })
             .ok()
+            .inspect(|id| self.ventures.extend(is_venture.then_some(*id)))
+    }
+
+    /// A phone's Route can name any number of silent hosts in `core.networks`, so the oldest attempt gives way.
+    fn limit_ventures(&mut self) {
+        self.ventures.retain(|id| self.table.get(*id).is_some_and(|it| it.phase != Phase::Open));
+        if self.ventures.len() > MOST_VENTURES.min(self.most_connections / 8)
+            && let Some(oldest) = self.ventures.pop_front()
+        {
+            self.close(oldest, CloseReason::Unreachable);
+        }
     }
 
     fn insert(&mut self, socket: TcpStream, flow: Flow, made_for: Option<Urgency>) -> io::Result<Id> {
@@ -203,10 +220,8 @@ impl Reactor {
         let now = self.now;
         if self.table.held() > self.most_held() && now >= self.next_eviction {
             self.next_eviction = now + EVICT_EVERY;
-            for id in self.table.hoarders(now) {
-                if self.table.held() > self.most_held() / 8 * 7 {
-                    self.close(id, CloseReason::Memory);
-                }
+            for id in self.table.hoarders(self.most_held() / 8 * 7, now) {
+                self.close(id, CloseReason::Memory);
             }
         }
         if now < self.next_tick {

@@ -67,6 +67,8 @@ pub struct Reactor {
     table: Table,
     /// This thread's part of the limit.
     most_connections: usize,
+    /// Connections that are being made for ordinary messages, to others than the configured peers.
+    ventures: VecDeque<Id>,
 
     /// Connections with bytes to read: the core's, those with an emergency call and new ones; and the rest.
     readable: [VecDeque<Id>; 2],
@@ -100,6 +102,7 @@ impl Reactor {
             unplaced: None,
             table: Table::default(),
             most_connections: 0,
+            ventures: VecDeque::new(),
             readable: Default::default(),
             parked: Default::default(),
             handshakes: Handshakes::new(),

@@ -126,7 +126,7 @@ impl Reactor {
             return self.close(id, reason);
         }
         (connection.phase, connection.input) = (Phase::Closing { at: self.now + linger, reason }, Vec::new());
-        self.table.weigh(id);
+        self.table.weigh(id, self.now);
     }
 
     /// Hands on the messages in what a connection holds and in `fresh`, and keeps the rest.
@@ -144,7 +144,7 @@ impl Reactor {
         } else {
             (connection.input, connection.input_since) = (bytes[used..].to_vec(), self.now);
         }
-        self.table.weigh(id);
+        self.table.weigh(id, self.now);
         if stop == Stop::Broken {
             self.stop_reading(id, CloseReason::Framing, BROKEN_FOR);
         }

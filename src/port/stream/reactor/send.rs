@@ -43,6 +43,7 @@ impl Reactor {
         let is_short = self.table.held() > self.most_held();
         let connection = self.table.get(id).ok_or(DropReason::NoConnection)?;
         let most = match (connection.is_core, is_short) {
+            (true, _) if connection.phase != Phase::Open && self.ventures.contains(&id) => MOST_UNREAD,
             (true, _) => MOST_FOR_CORE,
             (false, false) => MOST_FOR_ACCESS,
             (false, true) => MOST_WHEN_SHORT,
@@ -60,7 +61,7 @@ impl Reactor {
         if connection.enqueue(bytes, urgency, self.now) {
             self.writable.push(id);
         }
-        self.table.weigh(id);
+        self.table.weigh(id, self.now);
         Ok(())
     }
 
@@ -105,7 +106,7 @@ impl Reactor {
             {
                 self.resume(id);
             }
-            self.table.weigh(id);
+            self.table.weigh(id, self.now);
         }
     }
 
