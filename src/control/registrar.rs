@@ -120,7 +120,7 @@ impl Registrar {
         }
     }
 
-    /// Keeps whoever calls for help reachable for a callback.
+    /// Keeps whoever calls for help reachable for a callback, and forgets who can no longer be reached.
     pub fn observe(&mut self, post: &Post<'_>, note: &Note) {
         let Context { shared, policy, now, .. } = post.cx;
         let (flow, user, known) = match note {
@@ -128,6 +128,10 @@ impl Registrar {
                 (sent.token.access, sent.user, sent.known)
             }
             Note::Ended { token, .. } if token.rank == Rank::Emergency => (token.access, None, false),
+            // A NAT may give that port to anyone, and the phone has to register anew (RFC 5626 §4.5).
+            &Note::Closed(flow) => {
+                return self.change(post, flow, |bucket| bucket.retain(|it| it.flow != flow || it.is_direct));
+            }
             _ => return,
         };
         let flow = shared.associations.canonical(flow, now);

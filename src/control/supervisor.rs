@@ -62,6 +62,7 @@ impl Supervisor {
                 });
             }
             Note::Ended { call, .. } => post.journal.write(Event::Ended { call }),
+            Note::Closed(_) => {}
             Note::Unreachable(target) => {
                 self.unreachable
                     .extend(post.cx.policy.peer(target).filter(|peer| !self.unreachable.contains(peer)));

@@ -55,6 +55,8 @@ pub enum Note {
     Ended { call: u64, token: Token },
     /// An ICMP error came for this target, or a connection to it has failed.
     Unreachable(Target),
+    /// A connection with a registration has ended.
+    Closed(Flow),
 }
 
 #[derive(Clone, Debug)]

@@ -152,6 +152,13 @@ impl Shared {
         }
     }
 
+    /// Tells the control thread that a phone's connection has ended.
+    pub fn report_closed(&self, flow: Flow, now: Time) {
+        if self.has_registration(flow, now) && self.notes.fill() < 0.25 {
+            let _ = self.notes.post(Note::Closed(flow), &[]);
+        }
+    }
+
     pub fn beat(&self, now: Time) {
         self.heartbeat.store(now.nanos(), Relaxed);
     }

@@ -13,8 +13,12 @@ pub struct Line(BufReader<TcpStream>);
 impl Line {
     /// From any port of an address.
     pub fn connect(from: SocketAddr, to: SocketAddr) -> Self {
+        Self::connect_from(SocketAddr::new(from.ip(), 0), to)
+    }
+
+    pub fn connect_from(from: SocketAddr, to: SocketAddr) -> Self {
         let socket = Socket::new(Domain::for_address(from), Type::STREAM, None).unwrap();
-        socket.bind(&SocketAddr::new(from.ip(), 0).into()).unwrap();
+        socket.bind(&from.into()).unwrap();
         socket.connect_timeout(&to.into(), PATIENCE).unwrap();
         Self::on(socket.into())
     }

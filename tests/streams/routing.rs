@@ -158,3 +158,29 @@ fn every_request_on_a_stream_is_sent_on_or_answered() {
     (refused..REQUESTS).for_each(|_| drop(line.expect("INVITE")));
     edge.stop();
 }
+
+#[test]
+fn whoever_next_gets_a_nat_s_port_does_not_get_the_identity_that_was_registered_there() {
+    let Some(lab) = Lab::new(&[]) else { return };
+    let Some(edge) = Edge::start(&lab, one_worker(Wire::Socket), NO_PROBES) else { return };
+    let (core, ecscf) = (Peer::at(CORE.at(V4)), Peer::at(ECSCF.at(V4)));
+    let behind_nat = "10.0.0.7:5060".parse().unwrap();
+    for (own, id, is_kept) in [(behind_nat, "nat", false), (PHONE.at(V4), "direct", true)] {
+        let mut first = phone();
+        first.send(&request("REGISTER", "sip:ims.example", own, &format!("register-{id}"), ""));
+        answer(&core, "REGISTER", EDGE.at(V4));
+        first.expect("SIP/2.0 200");
+        let source = first.socket().local_addr().unwrap();
+        wait_until("the registration", || metric("sosedge_registrations", "") == 1);
+        first.reset();
+        wait_for_connections(0);
+        wait_until("the registration's fate", || metric("sosedge_registrations", "") == u64::from(is_kept));
+
+        let second = Line::connect_from(source, EDGE.at(V4));
+        second.send(&request("INVITE", SOS, own, id, ""));
+        let arrived = answer(&ecscf, &format!("Call-ID: {id}"), EDGE.at(V4));
+        assert_eq!(arrived.contains("P-Asserted-Identity"), is_kept);
+        second.reset();
+    }
+    edge.stop();
+}

@@ -69,6 +69,10 @@ impl Reactor {
     }
 
     fn admit(&mut self, socket: TcpStream, flow: Flow) {
+        // The kernel has let it go, or it would not have taken this one.
+        if let Some(earlier) = self.table.find(flow, None) {
+            self.close(earlier, CloseReason::Reset);
+        }
         if !self.make_room(flow.remote.ip) || self.insert(socket, flow, None).is_err() {
             self.count_close(CloseReason::Refused);
         }
@@ -182,6 +186,9 @@ impl Reactor {
         open.set(open.get() - 1);
         if let Some(Waits::Handshake(turn)) = waits {
             self.handshakes.forget(turn, id);
+        }
+        if made_for.is_none() {
+            self.seat.shared.report_closed(flow, self.now);
         }
         // Servers close idle connections, and that says nothing against them.
         let was_idle = output.is_empty() && (heard > output_since || self.now - output_since > IN_FLIGHT_FOR);
