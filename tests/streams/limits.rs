@@ -170,7 +170,7 @@ fn many_small_unfinished_messages_make_room_for_a_caller_s_larger_one() {
     raise_file_limit();
     let Some(lab) = Lab::new(&[]) else { return };
     if getrlimit(Resource::RLIMIT_NOFILE).unwrap().0 < 19_000 {
-        return drop(super::lab::skip::<()>("the limit on open files is under 19,000"));
+        return super::lab::skip("the limit on open files is under 19,000").unwrap_or(());
     }
     let Some(edge) = Edge::start(&lab, one_worker(Wire::Socket), NO_PROBES) else { return };
     let hoard = |number| {
