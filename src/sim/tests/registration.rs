@@ -40,6 +40,21 @@ fn the_core_reaches_a_phone_behind_nat_by_its_path() {
 }
 
 #[test]
+fn syns_come_first_from_an_address_that_has_registered_or_is_for_emergencies() {
+    let mut sim = Sim::new("emergency.access_networks = ['100.64.0.0/10']");
+    let come_first = |sim: &Sim| {
+        let ip = |text: &str| text.parse::<std::net::IpAddr>().unwrap().into();
+        ["192.0.2.10", "192.0.2.11", "100.64.0.1"]
+            .map(|source| sim.shared.is_registered(ip(source), sim.now()))
+    };
+    for (code, expected) in [(401, [false, false, true]), (200, [true, false, true])] {
+        let response = sim.pass(PHONE, &Sip::register(ALICE, PHONE), CORE).respond(code);
+        sim.pass(CORE, &response, PHONE);
+        assert_eq!(come_first(&sim), expected);
+    }
+}
+
+#[test]
 fn a_registration_lasts_until_it_expires_is_refreshed_or_is_removed() {
     let mut sim = Sim::new("");
     let register = |sim: &mut Sim, request: &Sip, code, contacts: &str| {
