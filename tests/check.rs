@@ -81,12 +81,19 @@ error: core.next_hop: unknown key; did you mean `next_hops`?
 }
 
 #[test]
-fn an_absent_role_is_an_error_only_if_nothing_else_can_run() {
-    let absent = "ecscf: this build does not have the E-CSCF role";
-    let (status, output) = check_text(&format!("{SOCKETS}{ECSCF_ROLE}"));
-    assert!(status == 0 && output.starts_with(&format!("warning: {absent}")), "{output}");
-    let (status, output) = check_text(ECSCF_ROLE);
-    assert!(status == 2 && output.starts_with(&format!("error: {absent}")), "{output}");
+fn the_ecscf_needs_no_port_and_an_edge_beside_it_needs_no_other() {
+    let beside = SOCKETS.replace("ecscf = [\"127.0.0.3:5080\"]\n", ECSCF_ROLE);
+    assert_eq!([check_text(ECSCF_ROLE).0, check_text(&beside).0], [0, 0]);
+    for (psap, why) in [
+        ("tel:+15550100", "needs `gateway`"),
+        ("sips:psap.example", "TLS is off"),
+        ("sip:127.0.0.3:5080", "the E-CSCF itself"),
+        ("sip:[::1]", "same family"),
+        ("sip:a b@psap.example", "expected a SIP URI"),
+    ] {
+        let (status, output) = check_text(&ECSCF_ROLE.replace("sip:default@127.0.0.9:5090", psap));
+        assert!(status == 2 && output.contains("ecscf.default_psap") && output.contains(why), "{output}");
+    }
 }
 
 #[test]

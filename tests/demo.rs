@@ -47,6 +47,9 @@ fn gets_every_call_through(lab: &Lab, wrapper: &[&str], saying: &str) {
     let [offered, shed, passed] = ["ordinary INVITEs offered", "shed by the edge", "passed to the core"]
         .map(|name| figure(&output, name));
     assert!(passed > 0 && shed + passed <= offered);
+    // Two of each three callers are in the north. Of the 20 longer calls, 6 are cancelled.
+    let answers = ["north", "south"].map(|psap| figure(&output, &format!("answered by the {psap} PSAP")));
+    assert!(answers[0] + answers[1] == 514 && (166..=180).contains(&answers[1]), "{answers:?}");
     leaves_nothing(lab);
 }
 

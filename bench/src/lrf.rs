@@ -22,9 +22,7 @@ const CONFIG: &str = "[[port]]\ndriver = 'socket'\naddresses = ['127.0.0.1']\n[e
                       [lrf]\nboundaries = 'psaps.geojson'\ncells = 'cells.csv'\n";
 
 pub fn look_ups(lab: &Lab, table: &mut Table) -> Result {
-    if !lab.path("lrf.toml").exists() {
-        write_files(lab)?;
-    }
+    write_files(lab)?;
     let start = Instant::now();
     let mut command = lab.shell(&format!("taskset -c {} {} route -c lrf.toml -", lab.cpus[0], lab.sosedge));
     let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
@@ -40,7 +38,7 @@ pub fn look_ups(lab: &Lab, table: &mut Table) -> Result {
             answers.by_ref().take(count).collect::<std::io::Result<Vec<_>>>()
         })?;
         let micros = start.elapsed().as_secs_f64() * 1e6 / count as f64;
-        let expected = cells.map(|cell| format!("sip:{}@psap.example default", cell % (SIDE * SIDE)));
+        let expected = cells.map(|cell| format!("sip:{}@198.18.0.2:5080 default", cell % (SIDE * SIDE)));
         expected.eq(got).then_some(micros).ok_or("a look-up gave the wrong PSAP".into())
     };
     let by_position = |cell| {
@@ -87,7 +85,10 @@ fn corner(tile: usize, index: usize) -> [f64; 2] {
 }
 
 /// As QGIS writes it, with 15 decimals, and as OpenCellID does.
-fn write_files(lab: &Lab) -> Result {
+pub fn write_files(lab: &Lab) -> Result {
+    if lab.path("lrf.toml").exists() {
+        return Ok(());
+    }
     let mut out = BufWriter::new(File::create(lab.path("psaps.geojson"))?);
     write!(out, r#"{{ "type": "FeatureCollection", "features": ["#)?;
     for tile in 0..SIDE * SIDE {
@@ -96,7 +97,7 @@ fn write_files(lab: &Lab) -> Result {
         let (comma, ring) = (if tile == 0 { "" } else { "," }, corners.collect::<Vec<_>>().join(", "));
         write!(
             out,
-            r#"{comma}{{ "type": "Feature", "properties": {{ "uri": "sip:{tile}@psap.example" }}, "#
+            r#"{comma}{{ "type": "Feature", "properties": {{ "uri": "sip:{tile}@198.18.0.2:5080" }}, "#
         )?;
         writeln!(out, r#""geometry": {{ "type": "MultiPolygon", "coordinates": [ [ [ {ring} ] ] ] }} }}"#)?;
     }

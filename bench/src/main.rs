@@ -1,5 +1,6 @@
 //! sosedge beside its peers, in one run. docs/performance.md says what each figure means.
 
+mod ecscf;
 mod edge;
 mod lab;
 mod lrf;
@@ -65,6 +66,8 @@ enum Suite {
     Tcp,
     /// Loading a large map and a million cells, and looking up in them
     Lrf,
+    /// The calls that the E-CSCF sets up in a second
+    Ecscf,
     /// Draw emergency success against flood rate
     Plot,
 }
@@ -100,6 +103,7 @@ fn run(args: &Args, table: &mut Table) -> Result {
                 Suite::Syn => streams::spoofed_syns(&lab, table),
                 Suite::Tcp => streams::memory(&lab, table).and_then(|()| streams::forward(&lab, table)),
                 Suite::Lrf => lrf::look_ups(&lab, table),
+                Suite::Ecscf => ecscf::calls(&lab, table),
                 Suite::Plot if round == 1 => survival::plot(&lab, &args.plot),
                 Suite::Plot => Ok(()),
             }?;

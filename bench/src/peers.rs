@@ -44,12 +44,14 @@ pub enum Kamailio {
     Stateless,
     Pipelimit,
     Tcp,
+    Stateful,
 }
 
 impl Kamailio {
     pub fn name(self) -> &'static str {
         match self {
             Self::Stateless | Self::Tcp => "Kamailio",
+            Self::Stateful => "stateful Kamailio",
             Self::Pipelimit => "Kamailio with pipelimit",
         }
     }
@@ -61,6 +63,7 @@ impl Kamailio {
         let variant = match self {
             Self::Stateless => "",
             Self::Pipelimit => "-A LIMIT",
+            Self::Stateful => "-A STATEFUL -m 2048",
             Self::Tcp => "-A OVER_TCP -m 512",
         };
         let line = format!(

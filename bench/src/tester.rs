@@ -41,11 +41,16 @@ pub fn run(lab: &Lab, flags: &str) -> Result<Step> {
 
 /// Halves its way to the highest rate, really offered, for which `survived` gives a step.
 pub fn highest(ceiling: f64, survived: impl Fn(f64) -> Result<Option<Step>>) -> Result<f64> {
+    bisect(ceiling, |rate| Ok(survived(rate)?.map(|step| step.get("/offered_rate"))))
+}
+
+/// The same for any load. `carried` gives the rate that was reached, if all went well.
+pub fn bisect(ceiling: f64, carried: impl Fn(f64) -> Result<Option<f64>>) -> Result<f64> {
     let (mut best, mut low, mut high) = (0.0_f64, 0.0, ceiling);
     for _ in 0..5 {
         let rate = f64::midpoint(low, high).round();
-        match survived(rate)? {
-            Some(step) => (best, low) = (best.max(step.get("/offered_rate")), rate),
+        match carried(rate)? {
+            Some(reached) => (best, low) = (best.max(reached), rate),
             None => high = rate,
         }
     }

@@ -200,10 +200,17 @@ impl Desk {
     }
 
     fn health(&self) -> Result<(), String> {
-        match self.fresh().metrics.workers.iter().position(|worker| !worker.is_alive()) {
-            Some(index) => Err(format!("worker {index} is not running")),
-            None => Ok(()),
-        }
+        let metrics = &self.fresh().metrics;
+        let worker = metrics.workers.iter().position(|worker| !worker.is_alive());
+        let role = metrics
+            .roles
+            .iter()
+            .find(|(_, role)| !role.is_alive())
+            .map(|(name, _)| format!("the {name} thread"));
+        worker
+            .map(|index| format!("worker {index}"))
+            .or(role)
+            .map_or(Ok(()), |it| Err(it + " is not running"))
     }
 
     fn readiness(&self) -> Result<(), String> {

@@ -96,10 +96,16 @@ impl Hop {
     fn of(uri: &Uri<'_>) -> Option<Self> {
         let mut params = uri.params;
         let is_plain = params.all(|param| param.is("transport") || param.is("lr")) && params.is_finished();
-        let (port, leads_by) = (uri.host.port, uri.transport()?);
-        if !is_plain || !uri.user.is_empty() || !uri.headers.is_empty() || port == Some(0) {
-            return None;
-        }
+        Self::toward(uri).filter(|_| is_plain && uri.user.is_empty() && uri.headers.is_empty())
+    }
+
+    /// Where any SIP URI leads, whatever its user and its other parameters.
+    pub fn of_uri(uri: &str) -> Option<Self> {
+        Self::toward(&Uri::parse(uri.as_bytes())?)
+    }
+
+    fn toward(uri: &Uri<'_>) -> Option<Self> {
+        let (port, leads_by) = (uri.host.port, uri.transport().filter(|_| uri.host.port != Some(0))?);
         let transport = (uri.secure || uri.params.has("transport")).then_some(leads_by);
         let Some(ip) = uri.host.ip() else {
             return Some(Self { name: Some(domain(uri.host.name)?), port, transport, servers: Vec::new() });

@@ -98,6 +98,14 @@ impl<'a> Key<'a> {
         }
     }
 
+    /// Reads a list of that kind, or one value without brackets.
+    pub fn one_or_more<T: PartialEq>(&self, mut read: impl FnMut(&Self) -> Result<T>) -> Result<Vec<T>> {
+        match self.value {
+            None | Some(DeValue::Array(_)) => self.set(read),
+            Some(_) => Ok(vec![read(self)?]),
+        }
+    }
+
     pub fn optional<T>(&self, read: impl FnOnce(&Self) -> Result<T>) -> Result<Option<T>> {
         self.value.map(|_| read(self)).transpose()
     }
@@ -170,7 +178,7 @@ impl<'a> Key<'a> {
         }
     }
 
-    fn child(&self, name: &str) -> Self {
+    pub fn child(&self, name: &str) -> Self {
         let dot = if self.path.is_empty() { "" } else { "." };
         let path = format!("{}{dot}{}", self.path, shortened(name).escape_debug());
         self.descend(path, self.value.and_then(|table| table.get(name)))

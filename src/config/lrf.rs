@@ -10,7 +10,7 @@ use ipnet::IpNet;
 
 use super::key::Key;
 use super::problem::Result;
-use super::values;
+use super::{Config, Site, values};
 use crate::sip::Uri;
 
 const MOST_KEYS: u64 = 200_000;
@@ -81,11 +81,11 @@ impl Psap {
 pub fn section(table: &Key, base_dir: &Path) -> Result<Option<Lrf>> {
     let [
         boundaries, civic, cells, wifi, lines, lost, lis, location_hosts, ca, timeout_ms, require_permission,
-        mismatch_km, mismatch_winner, guard_seconds, listen, url_, certificate, key, psaps,
+        mismatch_km, mismatch_winner, guard_seconds, listen, url_, certificate, key, psaps, ..
     ] = table.table([
         "boundaries", "civic", "cells", "wifi", "lines", "lost", "lis", "location_hosts", "ca", "timeout_ms",
         "require_permission", "mismatch_km", "mismatch_winner", "guard_seconds", "listen", "url",
-        "certificate", "key", "psap",
+        "certificate", "key", "psap", "sip_listen", "sip_tls_port", "sip_networks",
     ])?;
     let file = |key: &Key| key.text("the name of a file").map(|name| base_dir.join(name));
     let has_tls = certificate.is_present() || key.is_present();
@@ -137,6 +137,12 @@ pub fn keep_listener(old: &Option<Lrf>, new: &mut Option<Lrf>) -> Option<&'stati
             Some("lrf")
         }
     }
+}
+
+/// Where it answers as a SIP redirect server, if it does.
+pub fn redirect(table: &Key, config: &Config) -> Result<Option<Site>> {
+    let keys = ["sip_listen", "sip_tls_port", "sip_networks"].map(|name| table.child(name));
+    keys.iter().any(Key::is_present).then(|| Site::read(keys.each_ref(), config)).transpose()
 }
 
 fn psap(table: &Key, uris: &mut HashSet<String>, taken: &mut HashSet<u64>) -> Result<Psap> {

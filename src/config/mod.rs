@@ -5,6 +5,7 @@
 
 mod device;
 mod dial_plan;
+mod ecscf;
 mod hop;
 pub mod host;
 mod ipsec;
@@ -16,6 +17,7 @@ mod problem;
 mod reload;
 mod rules;
 mod sections;
+mod site;
 #[cfg(test)]
 mod tests;
 mod tls;
@@ -23,12 +25,14 @@ mod transport;
 mod values;
 
 pub use device::Device;
+pub use ecscf::Ecscf;
 pub use hop::{Hop, Server, Target};
 pub use ipsec::Ipsec;
 pub use load::{load, parse};
 pub use lrf::{Lrf, Psap};
 pub use problem::Error;
 pub use reload::{keeps_its_servers, needs_restart, take_over};
+pub use site::Site;
 pub use tls::Tls;
 
 use std::net::{IpAddr, SocketAddr};
@@ -43,7 +47,7 @@ use crate::net::Mac;
 #[derive(Clone, Debug)]
 pub struct Config {
     pub state_dir: PathBuf,
-    /// At least one, all with the same driver.
+    /// All with the same driver. With none, no edge runs.
     pub ports: Vec<Port>,
     pub workers: Workers,
     pub sip: Sip,
@@ -56,6 +60,9 @@ pub struct Config {
     pub records: Records,
     pub admin: Option<Admin>,
     pub hep: Option<Hep>,
+    pub ecscf: Option<Ecscf>,
+    /// The LRF as a SIP redirect server.
+    pub redirect: Option<Site>,
     /// What is allowed but may be a mistake, ready to print.
     pub warnings: Vec<String>,
 }
@@ -134,7 +141,7 @@ pub struct Core {
 
 #[derive(Clone, Debug)]
 pub struct Emergency {
-    /// At least one, in order of preference.
+    /// In order of preference; at least one if there is a port.
     pub ecscf: Vec<Hop>,
     pub max_rate: Option<u32>,
     pub plan: DialPlan,

@@ -1,6 +1,6 @@
 //! Which keys can change while the edge runs.
 
-use super::{Config, Error, Hop, rules};
+use super::{Config, Error, Hop, Site, rules};
 
 /// The keys that differ and take effect only at a restart.
 pub fn needs_restart(old: &Config, new: &Config) -> Vec<&'static str> {
@@ -49,8 +49,28 @@ fn keep_fixed_keys(old: &Config, new: &mut Config) -> Vec<&'static str> {
         super::lrf::keep_listener(&old.lrf, &mut new.lrf),
         keep("records.megabytes", &old.records, &mut new.records),
         keep("admin.listen", &old.admin, &mut new.admin),
+        keep_role("ecscf.listen", &old.ecscf, &mut new.ecscf, |ecscf| &mut ecscf.site),
+        keep_role("lrf.sip_listen", &old.redirect, &mut new.redirect, |site| site),
     ];
     changed.into_iter().flatten().collect()
+}
+
+/// A role's settings can change, but not whether and where it listens.
+fn keep_role<T: Clone>(
+    name: &'static str,
+    old: &Option<T>,
+    new: &mut Option<T>,
+    site: fn(&mut T) -> &mut Site,
+) -> Option<&'static str> {
+    let differs = match (&mut old.clone(), new) {
+        (None, None) => false,
+        (Some(old), Some(new)) => site(new).keep_sockets(site(old)),
+        (old, new) => {
+            *new = old.take();
+            true
+        }
+    };
+    differs.then_some(name)
 }
 
 /// Certificates can change, but not whether and where the edge listens.

@@ -16,6 +16,9 @@ const MOST_TAP_QUEUES: usize = 4;
 const LEAST_IPV6_MTU: u16 = 1280;
 
 pub fn check(config: &Config, warnings: &mut Vec<Problem>) -> Result<()> {
+    if config.ports.is_empty() {
+        return Ok(());
+    }
     addresses(config)?;
     super::ipsec::check(config)?;
     for (index, port) in config.ports.iter().enumerate() {
@@ -146,6 +149,10 @@ pub fn reachable(config: &Config, key: String, hop: SocketAddr, warnings: &mut V
             format!("no port can reach this; one with side \"core\" or \"both\" needs an {family} address");
         return Err(Problem::at(key, message));
     };
+    // It is reached over a ring.
+    if config.ecscf.as_ref().is_some_and(|own| own.site.addresses.contains(&hop)) {
+        return Ok(());
+    }
     if port.driver == Driver::Dpdk && hop.ip().is_loopback() {
         return Err(Problem::at(
             key,

@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use super::key::Key;
 use super::problem::{Problem, Result};
 use super::{Admin, Anonymous, Config, Core, Device, Driver, Emergency, Port, Side, Sip, Unmarked, Workers};
-use super::{Hep, Hop, Records, Registration, dial_plan, ipsec, pcscf, tls, values};
+use super::{Hep, Hop, Records, Registration, dial_plan, ecscf, ipsec, pcscf, tls, values};
 use crate::net::Mac;
 
 /// DPDK has 128 lcores, and the main thread and others need some.
@@ -32,8 +32,8 @@ pub fn config(root: &Key, base_dir: &Path, warnings: &mut Vec<Problem>) -> Resul
         records_,
         admin_,
         hep_,
-        ecscf,
-        lrf,
+        ecscf_,
+        lrf_,
     ] = root.table([
         "state_dir",
         "port",
@@ -51,22 +51,13 @@ pub fn config(root: &Key, base_dir: &Path, warnings: &mut Vec<Problem>) -> Resul
         "lrf",
     ])?;
 
-    let absent_roles = [(ecscf, "E-CSCF")].into_iter().filter(|(key, _)| key.is_present());
-    for (key, role) in absent_roles {
-        let absent = format!("this build does not have the {role} role");
-        if !ports.is_present() {
-            return Err(key.problem(format!("{absent}, and without a [[port]] there is nothing to run")));
-        }
-        warnings.push(key.problem(format!("{absent}, so the section is ignored")));
-    }
-
     let port_list = ports.list(|key| port(key, warnings))?;
-    if port_list.is_empty() {
-        return Err(ports.expected("a [[port]] section with `driver` and `addresses`"));
+    if port_list.is_empty() && !ecscf_.is_present() && !lrf_.is_present() {
+        return Err(ports.expected("a [[port]] section with `driver` and `addresses`, or [ecscf], or [lrf]"));
     }
-    Ok(Config {
+    let mut config = Config {
         state_dir: base_dir.join(state_dir.or("/var/lib/sosedge", |key| key.text("a directory"))?),
-        ipsec: ipsec::section(&ipsec_, port_list[0].driver)?,
+        ipsec: ipsec::section(&ipsec_, port_list.first().map_or(Driver::Socket, |port| port.driver))?,
         ports: port_list,
         workers: workers(&workers_)?,
         sip: sip(&sip_)?,
@@ -74,12 +65,18 @@ pub fn config(root: &Key, base_dir: &Path, warnings: &mut Vec<Problem>) -> Resul
         core: core(&core_)?,
         emergency: emergency(&emergency_, warnings)?,
         pcscf: pcscf::pcscf(&pcscf_)?,
-        lrf: super::lrf::section(&lrf, base_dir)?,
+        lrf: super::lrf::section(&lrf_, base_dir)?,
         records: records(&records_)?,
         admin: admin(&admin_)?,
         hep: hep(&hep_)?,
+        ecscf: None,
+        redirect: None,
         warnings: Vec::new(),
-    })
+    };
+    config.ecscf = ecscf::section(&ecscf_, &config, warnings)?;
+    config.redirect = super::lrf::redirect(&lrf_, &config)?;
+    ecscf::fit_edge(&mut config)?;
+    Ok(config)
 }
 
 fn port(table: &Key, warnings: &mut Vec<Problem>) -> Result<Port> {
@@ -263,7 +260,7 @@ fn emergency(table: &Key, warnings: &mut Vec<Problem>) -> Result<Emergency> {
     let levels = ["esnet.0", "esnet.1", "esnet.2", "esnet.3", "esnet.4"].map(|level| (level, level));
     let levels = [&levels[..], &[("none", "")]].concat();
     let ecscfs = ecscf.set(Hop::read)?;
-    let emergency = Emergency {
+    Ok(Emergency {
         registration: registration.or(Registration::Roamers, |key| key.choice(&for_registration))?,
         legacy_identity: legacy_identity.or(false, Key::boolean)?,
         resource_priority: resource_priority.or("esnet.1", |key| key.choice(&levels))?.into(),
@@ -276,13 +273,7 @@ fn emergency(table: &Key, warnings: &mut Vec<Problem>) -> Result<Emergency> {
         anonymous: anonymous.or(Anonymous::Allow, |key| key.choice(&for_anonymous))?,
         access_networks: access_networks.list(values::network)?,
         probes: probes.list(values::network)?,
-    };
-    if emergency.ecscf.is_empty() {
-        return Err(
-            ecscf.expected("where emergency calls go, like ecscf = [\"192.0.2.3:5060\"] in [emergency]")
-        );
-    }
-    Ok(emergency)
+    })
 }
 
 fn records(table: &Key) -> Result<Records> {

@@ -229,7 +229,10 @@ fn likely_mistakes_are_warnings() {
         (with_line("country = 'fr'"), "\"17\" = \"sos.police\""),
         (with_line("driver = 'socket'"), "the socket driver ignores this"),
         (with_line("gateways = []").replace("198.18.0.3", "10.0.0.3"), "no route"),
-        (format!("{EXAMPLE}[ecscf]"), "this build does not have the E-CSCF role"),
+        (
+            format!("{EXAMPLE}[ecscf]\nlisten = 5080\ndefault_psap = '192.0.2.9'"),
+            "a loopback address cannot send",
+        ),
     ] {
         let warnings = read(&text).unwrap().warnings;
         assert!(warnings.first().is_some_and(|first| first.contains(warning)), "{warning}: {warnings:#?}");

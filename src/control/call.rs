@@ -4,7 +4,6 @@
 use std::time::Duration;
 
 use super::journal::Event;
-use super::leg::{self, Leg, Repeat, T1};
 use super::post::Post;
 use super::record::{Outcome, Record};
 use crate::config::Side;
@@ -13,6 +12,7 @@ use crate::pipeline::proxy::reply::{Refusal, Reply};
 use crate::pipeline::{Attempt, Context, Peer, Sent, TRANSACTION_SECONDS, Token, Urgency};
 use crate::sip::{Message, Method, Parser, StartLine, Write};
 use crate::time::Time;
+use crate::transaction::{self, Client, Persistence, Repeat, T1};
 
 /// Workers relay responses at once, so an earlier 100 of ours would often follow the 180 or the 200
 /// (RFC 3261 §17.2.1 allows 200 ms).
@@ -33,7 +33,20 @@ enum State {
     /// The caller's CANCEL has gone to the live leg.
     Cancelled { deadline: Time },
     /// The caller has a final response: ours while it is unacknowledged, or an E-CSCF's.
-    Completed { own: Option<Repeat>, since: Time },
+    Completed { own: Option<(Vec<u8>, Repeat)>, since: Time },
+}
+
+/// One E-CSCF's part in the request.
+struct Leg {
+    peer: Peer,
+    client: Client,
+}
+
+impl Leg {
+    /// `request` has been sent once.
+    fn new(peer: Peer, token: Token, request: Vec<u8>, now: Time) -> Self {
+        Self { peer, client: Client::new(token.core, request, Persistence::Brief, now) }
+    }
 }
 
 pub struct Call {
@@ -59,8 +72,7 @@ impl Call {
         record: Record,
     ) -> Option<Self> {
         let peer = post.cx.policy.peer(sent.token.core)?;
-        let hop = Hop { token: sent.token, call: sent.call, transaction: sent.transaction };
-        let legs = vec![Leg::new(peer, hop, request.to_vec(), post.cx.now)];
+        let legs = vec![Leg::new(peer, sent.token, request.to_vec(), post.cx.now)];
         let mut call = Self {
             state: State::Trying { deadline: sent.at },
             trying_due: Some(sent.at + TRYING_AFTER),
@@ -89,13 +101,15 @@ impl Call {
         let own = match &self.state {
             State::Trying { deadline } | State::Cancelled { deadline } => *deadline,
             State::Completed { own: None, .. }
-                if self.legs.len() == 1 && self.legs[0].state == leg::State::Completed =>
+                if self.legs.len() == 1 && self.legs[0].client.state == transaction::State::Completed =>
             {
                 return None;
             }
-            State::Completed { own, since } => own.as_ref().and_then(Repeat::due).unwrap_or(*since + linger),
+            State::Completed { own, since } => {
+                own.as_ref().and_then(|(_, repeat)| repeat.due()).unwrap_or(*since + linger)
+            }
         };
-        self.legs.iter().filter_map(Leg::due).chain(self.trying_due).chain([own]).min()
+        self.legs.iter().filter_map(|leg| leg.client.due()).chain(self.trying_due).chain([own]).min()
     }
 
     /// Says whether the call is still to be kept.
@@ -115,17 +129,19 @@ impl Call {
             State::Cancelled { .. } => self.terminate(post),
             State::Completed { since, .. } if now - *since >= linger => return false,
             State::Completed { own, .. } => {
-                if let Some(bytes) = own.as_mut().and_then(|own| own.poll(now)) {
+                if let Some((bytes, repeat)) = own
+                    && repeat.poll(now)
+                {
                     post.send(self.sent.token.access, Urgency::Emergency, bytes);
                 }
             }
         }
-        self.legs.iter_mut().for_each(|leg| leg.tick(post));
+        self.legs.iter_mut().for_each(|leg| leg.client.tick(&mut post.wire(), now));
         true
     }
 
     fn has_been_taken_on(&self) -> bool {
-        self.legs.last().is_some_and(|leg| leg.state == leg::State::Proceeding)
+        self.legs.last().is_some_and(|leg| leg.client.state == transaction::State::Proceeding)
     }
 
     /// The live E-CSCF is gone. Anyone can forge an ICMP error, so unless that is `sure` a ringing call stays.
@@ -134,7 +150,7 @@ impl Call {
         if leaves && matches!(self.state, State::Trying { .. }) {
             self.fail_over(post, "unreachable");
         } else if let Some(leg) = self.legs.last_mut() {
-            leg.on_connection_lost(post.cx.now);
+            leg.client.on_connection_lost(post.cx.now);
         }
     }
 
@@ -145,8 +161,8 @@ impl Call {
                     _ = reply.start(100, "Trying", out).put("Content-Length: 0\r\n\r\n")
                 });
             }
-            State::Completed { own: Some(own), .. } => {
-                post.send(self.sent.token.access, Urgency::Emergency, &own.bytes)
+            State::Completed { own: Some((bytes, _)), .. } => {
+                post.send(self.sent.token.access, Urgency::Emergency, bytes)
             }
             State::Trying { .. } | State::Cancelled { .. } | State::Completed { own: None, .. } => {}
         }
@@ -203,10 +219,13 @@ impl Call {
         let is_live = self.live().is_some() && number + 1 == self.legs.len();
         let Some(leg) = self.legs.get_mut(number) else { return };
         if answers == Method::Cancel {
-            return leg.on_cancel_answered();
+            return leg.client.on_cancel_answered();
         }
-        let (was_calling, peer) = (leg.state == leg::State::Calling, leg.peer);
-        leg.on_response(post, &self.request, code, response, relayed);
+        let (was_calling, peer) = (leg.client.state == transaction::State::Calling, leg.peer);
+        leg.client.on_response(&mut post.wire(), code, post.cx.now);
+        if code >= 300 && !relayed {
+            leg.client.acknowledge(&mut post.wire(), response);
+        }
         let live = Attempt { peer, number: token.attempt, supervised: true };
         match (code, &self.state) {
             (..200, State::Trying { .. }) if is_live && was_calling => {
@@ -284,11 +303,11 @@ impl Call {
         let cx = &post.cx;
         self.record.close_attempt(self.legs.len() - 1, why.into());
         // An E-CSCF that worked on the call before it failed must not have used up the others' time.
-        if self.legs.last().is_some_and(|leg| leg.has_proceeded) {
+        if self.legs.last().is_some_and(|leg| leg.client.has_proceeded) {
             let needed = SILENCE * self.untried(post).count() as u32;
             self.answer_by = self.answer_by.max(cx.now + needed.min(ANSWER_WITHIN));
         }
-        self.legs.iter_mut().for_each(|leg| leg.abandon(post, &self.request));
+        self.legs.iter_mut().for_each(|leg| leg.client.abandon(&mut post.wire(), cx.now));
         let next = self.next_peer(post).and_then(|peer| {
             Some((peer, cx.policy.toward(cx.policy.target(peer)?, Side::Core, self.sent.token.access)?))
         });
@@ -312,7 +331,7 @@ impl Call {
         post.send(core, Urgency::Emergency, &request);
         post.status.failovers.add(1);
         self.record.open_attempt(core.remote, cx.now - self.sent.at);
-        self.legs.push(Leg::new(peer, hop, request, cx.now));
+        self.legs.push(Leg::new(peer, token, request, cx.now));
         self.state = State::Trying { deadline: self.deadline(post) };
     }
 
@@ -333,15 +352,16 @@ impl Call {
             };
             reply.refuse(refusal, self.sent.token.access, out);
         });
-        let mut own = Repeat::new(bytes, self.sent.token.access, post.cx.now);
+        let mut repeat = Repeat::new(self.sent.token.access, Persistence::Brief, post.cx.now);
+        // A response to anything but an INVITE is repeated only when the request is.
         if self.method != Method::Invite {
-            own.only_on_request();
+            repeat.stop();
         }
-        self.complete(post, outcome, code, Some(own));
+        self.complete(post, outcome, code, Some((bytes, repeat)));
     }
 
-    fn complete(&mut self, post: &Post<'_>, outcome: Outcome, code: u16, own: Option<Repeat>) {
-        self.legs.iter_mut().for_each(|leg| leg.abandon(post, &self.request));
+    fn complete(&mut self, post: &Post<'_>, outcome: Outcome, code: u16, own: Option<(Vec<u8>, Repeat)>) {
+        self.legs.iter_mut().for_each(|leg| leg.client.abandon(&mut post.wire(), post.cx.now));
         self.state = State::Completed { own, since: post.cx.now };
         self.record.settle(outcome, code, post.cx.now - self.sent.at);
         post.journal.write(Event::Settled(self.record.clone()));

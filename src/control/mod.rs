@@ -5,7 +5,6 @@ mod call;
 mod health;
 mod journal;
 mod keys;
-mod leg;
 mod post;
 mod record;
 mod registrar;

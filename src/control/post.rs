@@ -5,6 +5,7 @@ use std::time::SystemTime;
 use super::Status;
 use super::journal::Journal;
 use crate::pipeline::{Context, Flow, Urgency};
+use crate::transaction::Wire;
 
 pub struct Post<'a> {
     pub cx: Context<'a>,
@@ -15,6 +16,11 @@ pub struct Post<'a> {
 }
 
 impl Post<'_> {
+    /// The way out for an emergency request's transactions.
+    pub fn wire(&self) -> impl Wire {
+        |flow, bytes: &[u8]| self.send(flow, Urgency::Emergency, bytes)
+    }
+
     /// Leaves a datagram for the next worker that looks.
     pub fn send(&self, flow: Flow, urgency: Urgency, bytes: &[u8]) {
         if !self.cx.shared.outbox.post((flow, urgency), &[bytes]) {

@@ -8,6 +8,7 @@ mod socket;
 mod threads;
 
 use std::io;
+use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,9 +22,11 @@ pub use self::threads::make_way_for;
 use crate::admin::{AdminServer, Mirror};
 use crate::config::{self, Config};
 use crate::control::{self, Control};
+use crate::ecscf::live::Roles;
 use crate::names::Names;
 use crate::pipeline::Shared;
 use crate::port::Port;
+use crate::port::annex::Annexed;
 use crate::port::stream::{self, Stacks};
 use crate::telemetry::{Counter, Counters, Latencies, Metrics, Pulse, Sample};
 use crate::time::{Clock, Monotonic};
@@ -88,7 +91,8 @@ fn add_missed_packets(metrics: &mut Metrics, read: impl Fn() -> Vec<Sample> + Se
 
 /// Runs until SIGTERM or SIGINT. `path` is where `config` came from.
 pub fn run(path: &Path, config: Config) -> Result<(), Error> {
-    match config.ports[0].driver {
+    // Without a port there is no worker, and only the other roles run.
+    match config.ports.first().map_or(config::Driver::Socket, |port| port.driver) {
         config::Driver::Socket => run_on::<socket::SocketPorts>(path, config),
         #[cfg(feature = "dpdk")]
         config::Driver::Dpdk => run_on::<dpdk::DpdkPorts>(path, config),
@@ -127,36 +131,47 @@ fn run_on<P: Ports>(path: &Path, mut config: Config) -> Result<(), Error> {
     let clock = Monotonic::start();
     supervisor.status().add_metrics(&shared, clock, &mut metrics);
     let last_reload = LastReload::new(&mut metrics);
+    let mut roles = Roles::open(&config, &shared.keys, clock, &mut metrics)?;
     let mirror = Mirror::new(Arc::clone(&shared), clock, &mut metrics);
     let serve = |listen| AdminServer::start(listen, metrics, Arc::clone(&shared), supervisor.status(), clock);
     let admin = config.admin.as_ref().map(|admin| admin.listen).map(serve).transpose()?;
 
     let (mut workers, mut control) = (Crew::default(), Crew::default());
-    control.spawn("control".into(), move |stop| {
-        supervisor.run(clock, stop);
-        Ok(())
-    })?;
-    control.spawn("mirror".into(), move |stop| {
-        mirror.run(stop);
-        Ok(())
-    })?;
+    if !config.ports.is_empty() {
+        control.spawn("control".into(), move |stop| {
+            supervisor.run(clock, stop);
+            Ok(())
+        })?;
+        control.spawn("mirror".into(), move |stop| {
+            mirror.run(stop);
+            Ok(())
+        })?;
+    }
+    for (name, job) in roles.jobs.drain(..) {
+        control.spawn(name.into(), move |stop| Ok(job(stop)?))?;
+    }
     for (index, (stopwatch, (link, reactor))) in stopwatches.into_iter().zip(streams).enumerate() {
         control.spawn(format!("streams-{index}"), move |stop| Ok(reactor.run(clock, stop)?))?;
         let (core, counters, shared) =
             (config.workers.cores[index], Arc::clone(&counters[index]), Arc::clone(&shared));
-        let make_port = ports.share(index, Arc::clone(&counters));
+        let (make_port, annex) = (ports.share(index, Arc::clone(&counters)), roles.annex.clone());
         workers.spawn(format!("worker-{index}"), move |stop| {
             threads::pin(core)?;
-            Worker::new(shared, counters, stopwatch, link.beside(make_port()?, core)).run(clock, stop);
+            let port = link.beside(make_port()?, core);
+            let port = Annexed { port, annex, reads: index == 0, counters: Arc::clone(&counters) };
+            Worker::new(shared, counters, stopwatch, port).run(clock, stop);
             Ok(())
         })?;
     }
 
-    let pulses = counters.into_iter().map(Pulse::new).collect();
+    let of_workers = counters.into_iter().enumerate().map(|(index, it)| (format!("worker {index}"), it));
+    let of_roles = roles.counters.drain(..).map(|(name, it)| (format!("the {name} thread"), it));
+    let pulses = of_workers.chain(of_roles).map(|(name, it)| (name, Pulse::new(it))).collect();
     let mut edge = Edge {
         path,
         config,
         names,
+        roles,
         shared,
         ports: &ports,
         service,
@@ -210,11 +225,12 @@ struct Edge<'a, P> {
     path: &'a Path,
     config: Config,
     names: Names,
+    roles: Roles,
     shared: Arc<Shared>,
     ports: &'a P,
     service: Service,
     admin: Option<AdminServer>,
-    pulses: Vec<Pulse>,
+    pulses: Vec<(String, Pulse)>,
     last_reload: LastReload,
     health: Health,
 }
@@ -248,8 +264,8 @@ impl<P: Ports> Edge<'_, P> {
     }
 
     fn take_pulses(&mut self, clock: Monotonic) {
-        self.pulses.iter_mut().for_each(|pulse| pulse.take(clock.now()));
-        let Some(stalled) = self.pulses.iter().position(|pulse| !pulse.is_alive()) else {
+        self.pulses.iter_mut().for_each(|(_, pulse)| pulse.take(clock.now()));
+        let Some((stalled, _)) = self.pulses.iter().find(|(_, pulse)| !pulse.is_alive()) else {
             match std::mem::replace(&mut self.health, Health::Well) {
                 Health::Starting => self.announce_ready(),
                 Health::Stalled => info!("every worker runs again"),
@@ -259,18 +275,25 @@ impl<P: Ports> Edge<'_, P> {
         };
         if self.health == Health::Well {
             self.health = Health::Stalled;
-            error!("worker {stalled} has stalled");
+            error!("{stalled} has stalled");
         }
     }
 
     fn announce_ready(&self) {
         self.set_ready(true);
         self.service.announce_ready();
-        let sip: Vec<_> =
-            self.config.listeners().iter().map(|listener| listener.address.to_string()).collect();
-        let admin = self.admin.as_ref().map(|admin| format!(", admin on http://{}", admin.address()));
-        let cores = &self.config.workers.cores;
-        info!("ready: SIP on {}, workers on cores {cores:?}{}", sip.join(" and "), admin.unwrap_or_default());
+        let Config { workers, ecscf, lrf, redirect, .. } = &self.config;
+        let list = |all: &[SocketAddr]| all.iter().map(ToString::to_string).collect::<Vec<_>>().join(" and ");
+        let sip: Vec<_> = self.config.listeners().iter().map(|listener| listener.address).collect();
+        let parts = [
+            (!sip.is_empty()).then(|| format!("SIP on {}, workers on cores {:?}", list(&sip), workers.cores)),
+            ecscf.as_ref().map(|ecscf| format!("E-CSCF on {}", list(&ecscf.site.addresses))),
+            lrf.as_ref().map(|_| {
+                redirect.as_ref().map_or("LRF".into(), |it| format!("LRF on {}", list(&it.addresses)))
+            }),
+            self.admin.as_ref().map(|admin| format!("admin on http://{}", admin.address())),
+        ];
+        info!("ready: {}", parts.into_iter().flatten().collect::<Vec<_>>().join(", "));
     }
 
     fn set_ready(&self, ready: bool) {
@@ -308,6 +331,7 @@ impl<P: Ports> Edge<'_, P> {
         }
         self.config = new;
         self.apply();
+        self.roles.reload(&self.config);
         self.config.warnings.iter().for_each(|warning| warn!("{warning}"));
         self.last_reload.needs_restart.set((!fixed.is_empty()).into());
         if !fixed.is_empty() {

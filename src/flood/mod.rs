@@ -23,6 +23,9 @@ pub use transport::Transport;
 
 use crate::net::Endpoint;
 
+/// The one in messages/invite.sip.
+pub const USUAL_CELL: &str = "0010100010019B01";
+
 /// How many phones register with IPsec.
 const PHONES: u32 = 256;
 
@@ -49,6 +52,8 @@ pub struct Plan {
     pub tls_port: u16,
     /// The Request-URI of an emergency call.
     pub dial: String,
+    /// The cells that emergency callers are in by turns; one fixed cell if it is empty.
+    pub cells: Vec<String>,
     /// Probes a second.
     pub emergency_invites: u32,
     pub emergency_calls: u32,

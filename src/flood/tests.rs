@@ -37,6 +37,7 @@ fn plan() -> Plan {
         core: vec![at(CORE)],
         ecscf: vec![at(ECSCF)],
         callers: addresses("198.19.128.0/24"),
+        cells: Vec::new(),
         dial: "urn:service:sos".into(),
         emergency_invites: 20,
         emergency_calls: 6,

@@ -1,6 +1,7 @@
 //! Resolving the names of next hops and E-CSCFs, on a thread of its own. No call ever waits for a name server.
 
 mod book;
+mod finder;
 mod locate;
 
 use std::collections::BTreeSet;
@@ -17,6 +18,7 @@ use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use tracing::{info, warn};
 
 use self::book::{Answer, Book};
+pub use self::finder::Finder;
 use self::locate::Search;
 use crate::config::{Config, Hop, Server};
 

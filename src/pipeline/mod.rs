@@ -39,12 +39,13 @@ pub use gate::Gate;
 pub use io::{BURST, Datagram, Egress, Flow, Urgency};
 pub use keys::{Key, Keys};
 pub use ledger::Ledger;
+pub use mailbox::Mailbox;
 pub use meter::{Lane, Meter};
 pub use overload::Demand;
 pub use peers::Peer;
 pub use policy::{Origin, Policy};
 pub use shared::{CHALLENGE_SECONDS, EMERGENCY_REGISTRATIONS, Shared, Standing, TRANSACTION_SECONDS};
-pub use token::{Rank, Token};
+pub use token::{MARK, Purpose, Rank, Token};
 pub use triage::looks_urgent;
 
 use glance::Glance;

@@ -1,5 +1,6 @@
 //! Where packets come from and go to.
 
+pub mod annex;
 mod companion;
 #[cfg(feature = "dpdk")]
 pub mod dpdk;
@@ -7,6 +8,7 @@ pub mod ethernet;
 mod nic;
 pub mod sender;
 pub mod socket;
+pub mod station;
 pub mod stream;
 
 use std::time::Duration;

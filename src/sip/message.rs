@@ -190,6 +190,12 @@ impl<'a> Header<'a> {
         }
     }
 
+    /// Whether it has this name, in any case, long or compact.
+    #[inline]
+    pub(crate) fn is(self, name: &str) -> bool {
+        spelled_out(self.name()).eq_ignore_ascii_case(name.as_bytes())
+    }
+
     #[inline]
     pub(crate) fn known(self) -> Name {
         self.field.name

@@ -16,6 +16,7 @@ macro_rules! labels {
         }
     };
 }
+pub(crate) use labels;
 
 labels! {
     /// Kinds of traffic, highest first.

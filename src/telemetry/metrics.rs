@@ -95,6 +95,8 @@ const TOTALS: &[(&str, &str, Pick)] = &[
 /// Everything that the admin server shows.
 pub struct Metrics {
     pub workers: Vec<Pulse>,
+    /// The threads of the other roles, by name.
+    pub roles: Vec<(&'static str, Pulse)>,
     pub latencies: Latencies,
     added: Vec<Box<dyn Fn() -> Family + Send>>,
 }
@@ -102,7 +104,8 @@ pub struct Metrics {
 impl Metrics {
     /// Takes each worker's counters, and the reader's end of their stopwatches.
     pub fn new(workers: impl IntoIterator<Item = Arc<Counters>>, latencies: Latencies) -> Self {
-        Self { workers: workers.into_iter().map(Pulse::new).collect(), latencies, added: Vec::new() }
+        let workers = workers.into_iter().map(Pulse::new).collect();
+        Self { workers, roles: Vec::new(), latencies, added: Vec::new() }
     }
 
     /// Adds `sosedge_<name>_total`. `read` runs on the admin thread at each scrape, and must not block.
@@ -128,6 +131,7 @@ impl Metrics {
     pub fn refresh(&mut self, now: Time) {
         self.latencies.collect();
         self.workers.iter_mut().for_each(|worker| worker.take(now));
+        self.roles.iter_mut().for_each(|(_, role)| role.take(now));
     }
 
     /// One counter, over all workers.

@@ -7,6 +7,7 @@ mod latency;
 mod metrics;
 mod pulse;
 
+pub(crate) use self::labels::labels;
 pub use counters::{ByReason, Counter, Counters};
 pub use labels::{Class, CloseReason, DropReason, Outlet};
 pub use latency::{Latencies, Stopwatch};

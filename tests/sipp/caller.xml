@@ -10,6 +10,7 @@
     Call-ID: [call_id]
     CSeq: 1 INVITE
     Contact: <sip:phone@[local_ip]:[local_port]>
+    P-Access-Network-Info: 3GPP-E-UTRAN-FDD;utran-cell-id-3gpp=0010100010019B01
     Content-Type: application/sdp
     Content-Length: [len]
 

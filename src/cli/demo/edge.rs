@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::{SigSet, Signal};
 
 use super::lab::Lab;
+use super::map;
 use crate::cli::Failure;
 use crate::cli::flood::{Watch, failed};
 
@@ -53,6 +54,8 @@ impl Edge {
         let folder = Folder(nix::unistd::mkdtemp(&std::env::temp_dir().join("sosedge-demo-XXXXXX"))?);
         let config = folder.0.join("sosedge.toml");
         fs::write(&config, lab.config())?;
+        fs::write(folder.0.join("psaps.geojson"), map::boundaries(lab.psaps))?;
+        fs::write(folder.0.join("cells.csv"), map::cells())?;
         let log = File::create(folder.0.join("log"))?;
         let child = Command::new(std::env::current_exe()?)
             .args(["demo", "--edge"])
@@ -66,16 +69,16 @@ impl Edge {
         Ok(Self { child, admin: lab.admin, folder })
     }
 
-    /// How many ordinary packets it has shed.
-    pub fn shed(&mut self) -> Result<u64, String> {
+    /// The sum of a counter's samples that have this label.
+    pub fn count(&mut self, counter: &str, label: &str) -> Result<u64, String> {
         self.check_alive()?;
         let page =
             self.get("/metrics").map_err(|cause| format!("cannot read the edge's metrics: {cause}"))?;
-        let shed = page
+        let samples = page
             .lines()
-            .filter(|line| line.starts_with("sosedge_dropped_total{") && line.contains("reason=\"shed\""))
+            .filter(|line| line.starts_with(counter) && line.contains(label))
             .filter_map(|line| line.rsplit(' ').next()?.parse::<u64>().ok());
-        Ok(shed.sum())
+        Ok(samples.sum())
     }
 
     fn get(&self, path: &str) -> io::Result<String> {

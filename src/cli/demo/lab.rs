@@ -9,6 +9,8 @@ use nix::net::if_::if_nametoindex;
 use nix::sched::{CloneFlags, unshare};
 use rtnetlink::LinkUnspec;
 
+use super::map;
+
 pub const CORE_MAX_RATE: u32 = 5000;
 
 const TAP: &str = "sos0";
@@ -25,6 +27,7 @@ pub struct Lab {
     pub admin: SocketAddr,
     core: SocketAddr,
     ecscf: SocketAddr,
+    pub psaps: [SocketAddr; 2],
     on_tap: bool,
 }
 
@@ -47,7 +50,8 @@ impl Lab {
             edge: (EDGE, 5060).into(),
             admin: (Ipv4Addr::LOCALHOST, 9060).into(),
             core: (TESTER, 5070).into(),
-            ecscf: (TESTER, 5080).into(),
+            ecscf: (Ipv4Addr::new(127, 0, 0, 3), 5080).into(),
+            psaps: [8, 9].map(|host| (Ipv4Addr::new(127, 0, 0, host), 5090).into()),
             on_tap: true,
         })
     }
@@ -63,6 +67,7 @@ impl Lab {
                 admin: TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?,
                 core: free(2)?,
                 ecscf: free(3)?,
+                psaps: [free(8)?, free(9)?],
                 on_tap: false,
             })
         };
@@ -83,9 +88,11 @@ impl Lab {
             core_affinity::get_core_ids().and_then(|cpus| cpus.first().map(|cpu| cpu.id)).unwrap_or(0);
         format!(
             "state_dir = 'state'\n[[port]]\n{port}\n[workers]\ncores = [{first_cpu}]\n[sip]\nport = {}\n\
-             [core]\nnext_hops = ['{core}']\nmax_rate = {CORE_MAX_RATE}\n[emergency]\necscf = ['{ecscf}']\n\
+             [core]\nnext_hops = ['{core}']\nmax_rate = {CORE_MAX_RATE}\n\
+             [ecscf]\nlisten = '{ecscf}'\ndefault_psap = '{}'\n[lrf]\nboundaries = 'psaps.geojson'\ncells = 'cells.csv'\n\
              [admin]\nlisten = '{admin}'\n",
-            edge.port()
+            edge.port(),
+            map::uris(self.psaps)[0]
         )
     }
 
@@ -96,7 +103,9 @@ impl Lab {
 
     pub fn flood_flags(&self) -> String {
         let sender = if self.on_tap { format!(" --interface {TAP}") } else { String::new() };
-        format!("{} --core {} --ecscf {}{sender}", self.edge, self.core, self.ecscf)
+        let (Self { edge, core, psaps: [north, south], .. }, cells) = (self, map::cell_ids());
+        // To the tester, the E-CSCF is whoever answers emergency calls.
+        format!("{edge} --core {core} --ecscf {north} --ecscf {south} --cell {cells}{sender}")
     }
 }
 

@@ -1,7 +1,8 @@
-//! `sosedge demo`: an edge of its own, a flood, and emergency calls through both.
+//! `sosedge demo`: an edge and an E-CSCF of its own, a flood, and emergency calls through them to two PSAPs.
 
 mod edge;
 mod lab;
+mod map;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -65,9 +66,11 @@ pub fn main(args: Args) -> Result<(), Failure> {
 
     let (report, outcome) = flood::measure(&flags, &plan, &mut watch)?;
     outcome?;
-    let shed = edge.shed().map_err(failed)?;
+    let shed = edge.count("sosedge_dropped_total", "reason=\"shed\"").map_err(failed)?;
+    let [north, south] = map::uris(lab.psaps).map(|uri| edge.count("sosedge_ecscf_answers_total", &uri));
+    let answers = [north.map_err(failed)?, south.map_err(failed)?];
     let step = &report.steps[0];
-    flood::print(table(step, shed))?;
+    flood::print(table(step, shed, answers))?;
     match [step.emergency_invites, step.emergency_calls].map(|calls| calls.sent - calls.succeeded) {
         [0, 0] => flood::print("\nEvery emergency call got through.\n".into()),
         [invites, calls] => Err(failed(format!("{} emergency calls were lost", invites + calls))),
@@ -80,11 +83,11 @@ fn start(lab: Lab, watch: &Watch) -> Result<(Lab, Edge), String> {
     Ok((lab, edge))
 }
 
-fn table(step: &Step, shed: u64) -> String {
+fn table(step: &Step, shed: u64, answers: [u64; 2]) -> String {
     let row = |name: &str, value: String, remark: String| {
         format!("{name:28}{value:>11}   {remark}").trim_end().to_owned() + "\n"
     };
-    let count = |name, count: u64, remark| row(name, grouped(count as f64), remark);
+    let count = |name: &str, count: u64, remark| row(name, grouped(count as f64), remark);
     let a_second = |rate| format!("{} a second", grouped(rate));
     let first_try = |calls: &Calls| format!("{} with no retransmission", grouped(calls.first_try as f64));
     let (invites, calls) = (&step.emergency_invites, &step.emergency_calls);
@@ -112,6 +115,9 @@ fn table(step: &Step, shed: u64) -> String {
         "PRACK, UPDATE, re-INVITE, BYE; CANCEL".into(),
     ));
     rows.push(count("  completed", calls.succeeded, first_try(calls)));
+    for ((name, place), answers) in map::PSAPS.iter().zip(answers) {
+        rows.push(count(&format!("answered by the {name} PSAP"), answers, format!("callers in {place}")));
+    }
     rows.extend(step.notes().into_iter().map(|note| note + "\n"));
     rows.concat()
 }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use clap::{ArgGroup, value_parser};
 use ipnet::IpNet;
 
+use crate::flood::USUAL_CELL;
 use crate::flood::{Mix, Transport};
 use crate::net::{Endpoint, Mac};
 use crate::sip::DEFAULT_PORT;
@@ -84,6 +85,9 @@ pub struct Args {
     /// The Request-URI of emergency calls
     #[arg(long, help_heading = "Probes", value_name = "URI", value_parser = uri, default_value = "urn:service:sos")]
     pub dial: String,
+    /// The E-UTRAN cell of emergency callers, as in utran-cell-id-3gpp; several take turns
+    #[arg(long, help_heading = "Probes", value_name = "ID", value_delimiter = ',', value_parser = cell)]
+    pub cell: Vec<String>,
     /// Register this many callers first; the ordinary calls then come from them
     #[arg(long, help_heading = "Probes", value_name = "N", value_parser = count, default_value = "0")]
     pub register: u32,
@@ -210,6 +214,11 @@ fn time(text: &str) -> Result<Duration, &'static str> {
 
 pub fn positive_time(text: &str) -> Result<Duration, &'static str> {
     Some(time(text)?).filter(|time| *time >= Duration::from_millis(1)).ok_or("at least 1ms")
+}
+
+fn cell(text: &str) -> Result<String, String> {
+    let is_id = matches!(text.len(), 16 | 17) && text.bytes().all(|byte| byte.is_ascii_hexdigit());
+    is_id.then(|| text.into()).ok_or(format!("expected MCC, MNC, TAC and cell, like {USUAL_CELL}"))
 }
 
 fn uri(text: &str) -> Result<String, &'static str> {

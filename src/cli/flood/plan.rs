@@ -46,6 +46,7 @@ pub fn plan(args: &Args, target: Endpoint) -> Result<Plan, String> {
         transports: args.transport.clone(),
         tls_port: args.tls_port,
         dial: args.dial.clone(),
+        cells: args.cell.clone(),
         emergency_invites: args.emergency_invites.unwrap_or(if in_lab { 100 } else { 0 }),
         emergency_calls: args.emergency_calls.unwrap_or(if in_lab { 10 } else { 0 }),
         ordinary_calls: args.ordinary_calls,

@@ -7,9 +7,9 @@ use super::agent::{Agent, Io};
 use super::call::{Call, End, Script};
 use super::message::Message;
 use super::{Class, Probe, Probes, security};
-use crate::flood::Transport;
 use crate::flood::mix::{self, ORDINARY_CALLEE};
 use crate::flood::template::{Template, Values};
+use crate::flood::{Transport, USUAL_CELL};
 use crate::net::Endpoint;
 use crate::port::sender::Wire;
 use crate::sip::Parser;
@@ -47,7 +47,10 @@ impl Probes<'_> {
             Class::Registration => mix::REGISTER.into(),
             Class::Phone => security::with_offer(mix::REGISTER, number),
             Class::OrdinaryCall => mix::invite(ORDINARY_CALLEE),
-            Class::EmergencyInvite | Class::EmergencyCall | Class::Token => mix::invite(&plan.dial),
+            Class::EmergencyInvite | Class::EmergencyCall | Class::Token => {
+                let cell = plan.cells.get(turn as usize % plan.cells.len().max(1));
+                mix::invite(&plan.dial).replace(USUAL_CELL, cell.map_or(USUAL_CELL, String::as_str))
+            }
         };
         let id = u64::from(self.mark) << 32 | u64::from(self.placed);
         let (mut values, mut request) = (Values::default(), Vec::new());

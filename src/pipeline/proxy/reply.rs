@@ -148,12 +148,7 @@ impl Reply<'_> {
 
 /// Writes into the sender's Via where it really sent from (RFC 3261 §18.2.1, RFC 3581 §4).
 #[inline]
-pub(super) fn stamp_via(
-    splice: &mut Splice<'_>,
-    via: &Via<'_>,
-    source: Endpoint,
-    overload: Option<&Overload>,
-) {
+pub fn stamp_via(splice: &mut Splice<'_>, via: &Via<'_>, source: Endpoint, overload: Option<&Overload>) {
     let overload = overload.filter(|_| via.oc);
     if via.received || overload.is_some() || via.rport && !via.whole.ends_with(b";rport") {
         let is_ours = |param: &sip::Param<'_>| {

@@ -8,6 +8,7 @@ mod tests;
 
 use std::io::ErrorKind;
 use std::net::SocketAddr;
+use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -63,6 +64,10 @@ impl Sockets {
             unreachable: Box::new(unreachable),
             counters,
         }
+    }
+
+    pub(super) fn descriptors(&self) -> impl Iterator<Item = RawFd> {
+        self.listeners.iter().flatten().map(|bound| bound.socket.as_raw_fd())
     }
 
     /// How often Linux found one of this listener's receive buffers full.
@@ -129,7 +134,7 @@ impl SocketPort {
 
     /// Reads a burst of ICMP errors from each socket. If more wait, Linux fails the next call again.
     #[cold]
-    fn read_errors(&mut self) {
+    pub(super) fn read_errors(&mut self) {
         self.errors_waiting = false;
         for bound in &self.sockets {
             let Ok(errors) = self.errors.read(&bound.socket, BURST, libc::MSG_ERRQUEUE) else { continue };

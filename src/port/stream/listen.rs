@@ -1,7 +1,7 @@
 //! Making sockets: in the host's namespace, or in the companions'.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use mio::net::{TcpListener, TcpStream};
@@ -35,7 +35,8 @@ pub fn raise_file_limit() {
 /// `sip.max_connections`, or as many as there are file descriptors for.
 pub fn most_connections(config: &Config) -> usize {
     let files = getrlimit(Resource::RLIMIT_NOFILE).map_or(u64::MAX, |(limit, _)| limit);
-    let reserved = RESERVED_FILES + (super::MOST_ARRIVALS * (config.workers.cores.len() - 1)) as u64;
+    let reserved =
+        RESERVED_FILES + (super::MOST_ARRIVALS * config.workers.cores.len().saturating_sub(1)) as u64;
     (files - reserved.min(files / 2)).min(config.sip.max_connections as u64) as usize
 }
 
@@ -67,13 +68,7 @@ impl Stacks {
             for transport in Transport::ALL.into_iter().filter(|it| it.is_stream()) {
                 let Some(port) = config.port_of(transport) else { continue };
                 let address = SocketAddr::new(own.address.ip(), port);
-                let listen = || {
-                    let socket = self.socket(&own)?;
-                    socket.set_reuse_address(true)?;
-                    socket.bind(&address.into())?;
-                    socket.listen(BACKLOG).map(|()| TcpListener::from_std(socket.into()))
-                };
-                let socket = listen().map_err(|cause| BindError::new(address, cause))?;
+                let socket = listen(self.socket(&own), address)?;
                 listeners.push(Listener { socket, number, transport, is_ready: false });
             }
         }
@@ -82,13 +77,7 @@ impl Stacks {
 
     /// Starts to connect.
     pub(super) fn connect(&self, own: &config::Listener, remote: Endpoint) -> io::Result<TcpStream> {
-        let socket = self.socket(own)?;
-        socket.set_tcp_user_timeout(Some(UNACKNOWLEDGED_FOR))?;
-        socket.bind(&SocketAddr::new(own.address.ip(), 0).into())?;
-        match socket.connect(&SocketAddr::from(remote).into()) {
-            Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => Err(error),
-            _ => Ok(TcpStream::from_std(socket.into())),
-        }
+        connect(self.socket(own)?, own.address.ip(), remote)
     }
 
     /// Tells the companion's policing of a connection.
@@ -103,16 +92,44 @@ impl Stacks {
         }
     }
 
-    /// Accepted sockets inherit its options.
     fn socket(&self, own: &config::Listener) -> io::Result<Socket> {
-        let domain = Domain::for_address(own.address);
-        let socket = match self {
-            Self::Host => Socket::new(domain, Type::STREAM.nonblocking(), None),
-            Self::Companions(_) => self.companion(own).ok_or(io::ErrorKind::NetworkDown)?.socket(domain),
-        }?;
-        socket.set_tcp_nodelay(true)?;
-        socket.set_tcp_notsent_lowat(MOST_UNSENT)?;
-        socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(PROBE_AFTER))?;
-        Ok(socket)
+        match self {
+            Self::Host => host_socket(own.address),
+            Self::Companions(_) => {
+                let stack = self.companion(own).ok_or(io::ErrorKind::NetworkDown)?;
+                tuned(stack.socket(Domain::for_address(own.address))?)
+            }
+        }
+    }
+}
+
+pub fn host_socket(own: SocketAddr) -> io::Result<Socket> {
+    tuned(Socket::new(Domain::for_address(own), Type::STREAM.nonblocking(), None)?)
+}
+
+/// Accepted sockets inherit its options.
+fn tuned(socket: Socket) -> io::Result<Socket> {
+    socket.set_tcp_nodelay(true)?;
+    socket.set_tcp_notsent_lowat(MOST_UNSENT)?;
+    socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(PROBE_AFTER))?;
+    Ok(socket)
+}
+
+pub fn listen(socket: io::Result<Socket>, address: SocketAddr) -> Result<TcpListener, BindError> {
+    let listen = |socket: Socket| {
+        socket.set_reuse_address(true)?;
+        socket.bind(&address.into())?;
+        socket.listen(BACKLOG).map(|()| TcpListener::from_std(socket.into()))
+    };
+    socket.and_then(listen).map_err(|cause| BindError::new(address, cause))
+}
+
+/// Starts to connect.
+pub fn connect(socket: Socket, own: IpAddr, remote: Endpoint) -> io::Result<TcpStream> {
+    socket.set_tcp_user_timeout(Some(UNACKNOWLEDGED_FOR))?;
+    socket.bind(&SocketAddr::new(own, 0).into())?;
+    match socket.connect(&SocketAddr::from(remote).into()) {
+        Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => Err(error),
+        _ => Ok(TcpStream::from_std(socket.into())),
     }
 }

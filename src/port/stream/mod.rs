@@ -23,8 +23,11 @@ use crossbeam::utils::CachePadded;
 use mio::net::TcpStream;
 use mio::{Poll, Waker};
 
+pub(super) use self::channel::{Channel, Rest, Scratch};
 pub use self::link::Link;
 pub use self::listen::{Stacks, most_connections, raise_file_limit};
+pub(super) use self::listen::{connect, host_socket, listen};
+pub(super) use self::output::Output;
 pub use self::reactor::Reactor;
 use self::ring::Ring;
 use self::tally::Tally;
