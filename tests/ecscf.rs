@@ -124,7 +124,9 @@ fn each_emergency_invite_in_the_captures_reaches_a_psap() {
             UdpSocket::bind(format!("127.0.1.{count}:0")).unwrap().send_to(&invite, ECSCF).unwrap();
             let arrived = psap.expect(&format!(";received=127.0.1.{count}"));
             assert!(arrived.starts_with(b"INVITE urn:service:sos"));
-            psap.send(at(ECSCF), response(&String::from_utf8_lossy(&arrived), 200).as_bytes());
+            // All of it comes back, however its headers are spelled.
+            let line_end = arrived.iter().position(|byte| *byte == b'\r').unwrap();
+            psap.send(at(ECSCF), &[b"SIP/2.0 200 OK", &arrived[line_end..]].concat());
         }
     }
     assert_eq!(count, 23);

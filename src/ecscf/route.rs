@@ -70,9 +70,13 @@ impl<'a> Way<'a> {
         };
         let (text, is_private) = ([&[MARK], own.user].concat(), own.params.has(PRIVATE));
         let read = |tag| Token::read(cx.keys, purpose(cx, request.call, tag, is_private), &text);
-        let from_caller = read(request.essentials.from.and_then(|from| from.tag()));
-        let token = from_caller.or_else(|| read(request.essentials.to_tag()))?;
-        let is_from_caller = from_caller.is_some();
+        let tags = [request.essentials.from.and_then(|from| from.tag()), request.essentials.to_tag()];
+        let from_caller = read(tags[0]);
+        let token = from_caller.or_else(|| read(tags[1]))?;
+        // Where both ends have chosen the same tag, only the source tells them apart.
+        let source = request.source.remote;
+        let is_callers_source = source.ip == token.access.remote.ip && source != token.core.remote;
+        let is_from_caller = from_caller.is_some() && (tags[0] != tags[1] || is_callers_source);
 
         let is_ours =
             |route: &&&'a [u8]| sip_uri(route).is_some_and(|it| it.user == own.user || cx.site.is_own(&it));

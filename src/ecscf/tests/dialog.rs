@@ -29,6 +29,15 @@ fn either_end_hangs_up_and_the_lrf_hears_of_it_also_after_a_restart() {
 }
 
 #[test]
+fn both_ends_may_have_the_same_tag() {
+    let (mut sim, sent) = call("", &invite("a"));
+    for (sender, receiver) in [(EDGE, NORTH), (NORTH, EDGE)] {
+        sim.send(sender, &inside("INFO", &sent, NORTH, sender).replace(&format!("tag={NORTH}"), "tag=phone"));
+        assert_eq!(sim.seen(receiver), ["INFO"]);
+    }
+}
+
+#[test]
 fn a_token_opens_no_other_way() {
     let (mut sim, sent) = call("", &invite("a"));
     let info = inside("INFO", &sent, NORTH, EDGE);
