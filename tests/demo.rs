@@ -4,12 +4,15 @@ pub mod lab;
 
 use std::fs;
 use std::process::Command;
+use std::sync::RwLock;
 
 use lab::process::Process;
 use lab::{Lab, skip, wait_until};
 use nix::sys::signal::Signal;
 
 const GENTLY: [&str; 2] = ["--rate", "8k"];
+/// A demo needs two cores, so one whose calls are counted runs beside no other.
+static CORES: RwLock<()> = RwLock::new(());
 
 /// Starts the demo through `wrapper`, with its temporary files where [`leaves_nothing`] looks.
 fn demo(lab: &Lab, wrapper: &[&str], duration: &str) -> Process {
@@ -39,6 +42,7 @@ fn figure(output: &str, name: &str) -> u64 {
 }
 
 fn gets_every_call_through(lab: &Lab, wrapper: &[&str], saying: &str) {
+    let _alone = CORES.write();
     let mut demo = demo(lab, wrapper, "1s");
     assert_eq!(demo.exit_code(), Some(0));
     let output = demo.output();
@@ -69,6 +73,7 @@ fn without_privileges_it_uses_sockets_and_says_so() {
 #[test]
 fn ctrl_c_leaves_nothing_behind() {
     let Some(lab) = Lab::new(&[]) else { return };
+    let _shared = CORES.read();
     let mut demo = demo(&lab, &[], "25s");
     demo.wait_for_output("One worker on");
     assert!(edge_runs(&lab));
@@ -80,6 +85,7 @@ fn ctrl_c_leaves_nothing_behind() {
 #[test]
 fn the_edge_dies_with_the_demo() {
     let Some(lab) = Lab::new(&[]) else { return };
+    let _shared = CORES.read();
     let mut demo = demo(&lab, &[], "25s");
     demo.wait_for_output("One worker on");
     assert!(edge_runs(&lab));

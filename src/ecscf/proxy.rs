@@ -60,7 +60,9 @@ impl Role for Proxy {
 
     fn on_routes(&mut self, cx: &mut Cx<'_>, ticket: u64, answer: Answer) {
         self.with(cx, ticket, |cx, books, Open { relay, search }| {
-            search.as_mut().map(|search| search.on_routes(cx, books, relay, answer));
+            if let Some(search) = search {
+                search.on_routes(cx, books, relay, answer);
+            }
         });
     }
 
