@@ -36,4 +36,5 @@ mod telemetry;
 mod text;
 mod time;
 mod transaction;
+mod ue;
 mod worker;

@@ -1,5 +1,6 @@
 //! The admin port, on a thread of its own: metrics, health, the status page and captures.
 
+mod publish;
 mod routes;
 pub mod status;
 mod tap;
@@ -26,6 +27,7 @@ use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
+pub use publish::publish;
 pub use tap::capture;
 pub use tap::mirror::Mirror;
 pub use token::Token;

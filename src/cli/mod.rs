@@ -1,5 +1,6 @@
 //! The command line.
 
+mod call;
 mod check;
 mod classify;
 mod demo;
@@ -35,6 +36,8 @@ enum Command {
     Status(operate::status::Args),
     /// Write what a running edge receives and sends to a pcapng file
     Capture(operate::capture::Args),
+    /// Place a test call as a phone would, or with --live an emergency call
+    Call(Box<call::Args>),
     /// Load-test any SIP edge
     Flood(Box<flood::Args>),
     /// Watch emergency calls get through a flood, with no set-up
@@ -61,6 +64,7 @@ pub fn main() -> ExitCode {
         Command::Route(args) => route::main(args),
         Command::Status(args) => operate::status::main(args),
         Command::Capture(args) => operate::capture::main(args),
+        Command::Call(args) => call::main(*args),
         Command::Flood(args) => flood::main(*args),
         Command::Demo(args) => demo::main(args),
         Command::Generate(args) => generate::main(args),

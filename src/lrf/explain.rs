@@ -56,7 +56,7 @@ impl Explainer {
     fn case(&self, place: &str, explain: bool) -> Result<Case, String> {
         let open = |own| Case::new(Arc::clone(&self.setup), self.service.as_deref().unwrap_or(own), explain);
         let mut case = open(service::SOS);
-        if let Some(location) = position(place).transpose()?.or_else(|| address(place)) {
+        if let Some(location) = typed_place(place)? {
             case.learn(Source::Pidf, location);
         } else if let Some((access, _)) = Access::parse(place.as_bytes()) {
             case.look_up(&access);
@@ -82,6 +82,11 @@ impl Explainer {
         }
         Ok(case)
     }
+}
+
+/// A position or an address as people type it. None if it is neither.
+pub fn typed_place(text: &str) -> Result<Option<Location>, String> {
+    Ok(position(text).transpose()?.or_else(|| address(text)))
 }
 
 /// Latitude, longitude and perhaps a radius.

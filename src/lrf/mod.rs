@@ -15,7 +15,7 @@ mod data;
 mod desk;
 mod explain;
 mod inquiry;
-mod location;
+pub mod location;
 mod pools;
 mod protocol;
 mod server;
@@ -24,11 +24,11 @@ mod setup;
 mod tally;
 #[cfg(test)]
 mod tests;
-mod tls;
-mod xml;
+pub mod tls;
+pub mod xml;
 
 pub use answer::{Answer, Query, Route};
-pub use explain::Explainer;
+pub use explain::{Explainer, typed_place};
 pub use setup::Setup;
 
 use std::io;

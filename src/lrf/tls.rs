@@ -14,10 +14,24 @@ use crate::{config, text};
 const LARGEST_FILE: u64 = 4 << 20;
 
 fn pem<T: PemObject>(key: &str, path: &Path) -> Result<Vec<T>, String> {
-    let text = text::read(path, LARGEST_FILE).map_err(|why| about(key, path, why))?.content;
+    read_pem(path).map_err(|why| about(key, path, why))
+}
+
+fn read_pem<T: PemObject>(path: &Path) -> Result<Vec<T>, String> {
+    let text = text::read(path, LARGEST_FILE).map_err(|why| why.to_string())?.content;
     let items: Result<Vec<T>, _> = T::pem_slice_iter(text.as_bytes()).collect();
     let items = items.ok().filter(|items| !items.is_empty());
-    items.ok_or_else(|| about(key, path, "expected PEM, with a `-----BEGIN` line of the right kind"))
+    items.ok_or("expected PEM, with a `-----BEGIN` line of the right kind".into())
+}
+
+/// For a client that trusts the authorities in a file, or else the host's.
+pub fn trusting(ca: Option<&Path>) -> Result<ClientConfig, String> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(match ca {
+        Some(path) => read_pem::<CertificateDer>(path)?,
+        None => rustls_native_certs::load_native_certs().certs,
+    });
+    with_roots(roots)
 }
 
 pub fn client(config: &config::Lrf) -> Result<ClientConfig, String> {
@@ -34,6 +48,10 @@ pub fn client(config: &config::Lrf) -> Result<ClientConfig, String> {
             "lrf.ca: no certificate authority is known; name a PEM file, or install ca-certificates".into()
         );
     }
+    with_roots(roots)
+}
+
+fn with_roots(roots: RootCertStore) -> Result<ClientConfig, String> {
     let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
     Ok(builder.map_err(|why| why.to_string())?.with_root_certificates(roots).with_no_client_auth())
 }

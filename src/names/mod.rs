@@ -3,6 +3,7 @@
 mod book;
 mod finder;
 mod locate;
+mod once;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -20,6 +21,7 @@ use tracing::{info, warn};
 use self::book::{Answer, Book};
 pub use self::finder::Finder;
 use self::locate::Search;
+pub use self::once::resolve;
 use crate::config::{Config, Hop, Server};
 
 /// The resolver's cache answers until a record's time is up, so this sends few questions.

@@ -56,14 +56,25 @@ impl Dialog {
     /// The next request, up to its Contact. `local` is where we listen.
     pub fn request(&mut self, keys: &Keys, method: &str, local: SocketAddr) -> Outgoing {
         self.cseq += 1;
-        let id = keys.digest_in(keys.digest(&self.call_id) ^ u64::from(self.cseq), &self.local);
+        let (id, flow, mut out) = self.head(keys, method, local);
+        self.write_contact(local, &mut out);
+        (id, flow, out)
+    }
+
+    /// A request with the present CSeq, up to that header.
+    pub fn head(&self, keys: &Keys, method: &str, local: SocketAddr) -> Outgoing {
+        let parts = [&self.local, &self.remote, method.as_bytes()];
+        let call = keys.digest(&self.call_id) ^ u64::from(self.cseq);
+        let id = parts.into_iter().fold(call, |id, part| keys.digest_in(id, part));
         let mut out = Vec::new();
         write_via(out.put(method).put(" ").put(&self.target).put(" SIP/2.0\r\n"), self.flow, local, (id, 0));
+        // A user agent may be behind NAT (RFC 3581).
+        out.truncate(out.len() - "\r\n".len());
+        out.put(";rport\r\n");
         self.routes.iter().for_each(|route| _ = out.put("Route: ").put(route).put("\r\n"));
         out.put("Max-Forwards: 70\r\nFrom: ").put(&self.local).put("\r\nTo: ").put(&self.remote);
         out.put("\r\nCall-ID: ").put(&self.call_id);
         out.put("\r\nCSeq: ").number(self.cseq.into()).put(" ").put(method).put("\r\n");
-        self.write_contact(local, &mut out);
         (id, self.flow, out)
     }
 

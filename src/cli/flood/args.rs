@@ -208,7 +208,7 @@ fn time_with_unit(text: &str) -> Result<Duration, &'static str> {
 }
 
 /// A bare number means seconds.
-fn time(text: &str) -> Result<Duration, &'static str> {
+pub fn time(text: &str) -> Result<Duration, &'static str> {
     time_with_unit(text).or_else(|_| time_with_unit(&format!("{text}s")))
 }
 

@@ -10,7 +10,7 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
-pub use self::args::{Args, count, positive_time};
+pub use self::args::{Args, count, positive_time, time};
 pub use self::plan::plan;
 pub use self::watch::Watch;
 use super::Failure;

@@ -8,6 +8,7 @@ mod kernel;
 #[cfg(feature = "dpdk")]
 mod neighbor;
 mod phones;
+mod protected;
 mod raw;
 mod ring;
 mod streams;
@@ -20,8 +21,9 @@ pub use self::dpdk::Dpdk;
 pub use self::frames::Framer;
 pub use self::kernel::{Kernel, is_local, route_source};
 pub use self::phones::{Agreement, Phones};
+pub use self::protected::Protected;
 pub use self::raw::{Raw, neighbor_mac};
-pub use self::streams::Streams;
+pub use self::streams::{Streams, any_certificate};
 use crate::net::{Endpoint, Ip};
 
 /// The UDP ports that the tester sends from.

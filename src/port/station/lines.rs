@@ -3,12 +3,13 @@
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::io::{self, ErrorKind};
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use mio::net::{TcpListener, TcpStream};
 use mio::{Interest, Registry, Token};
 use rustls::pki_types::ServerName;
-use rustls::{ClientConnection, ServerConnection};
+use rustls::{ClientConfig, ClientConnection, ServerConnection};
 
 use super::{Error, Event};
 use crate::config::{Site, Tls};
@@ -45,6 +46,9 @@ pub struct Lines {
     registry: Registry,
     site: Site,
     tls: Option<Tls>,
+    /// Outranks the one in `tls`.
+    pub client: Option<Arc<ClientConfig>>,
+    pub fault: Option<io::Error>,
     /// Their places are their tokens.
     listeners: Vec<(TcpListener, Flow)>,
     lines: HashMap<Token, Line>,
@@ -77,6 +81,8 @@ impl Lines {
             registry,
             site: site.clone(),
             tls: tls.cloned(),
+            client: None,
+            fault: None,
             next_token: listeners.len(),
             listeners,
             lines: HashMap::new(),
@@ -140,7 +146,7 @@ impl Lines {
             match line.channel.write(&mut line.output) {
                 Ok(true) if line.input.is_empty() => line.moved = now,
                 Ok(_) => {}
-                Err(_) => self.close(token),
+                Err(fault) => self.fail(token, fault),
             }
         }
         if now >= self.sweep_at {
@@ -172,7 +178,8 @@ impl Lines {
                 Ok(Rest::More) if self.input_bytes <= MOST_INPUT || line.input.is_empty() => {
                     self.on_ready(token)
                 }
-                Ok(Rest::More | Rest::End) | Err(_) => self.close(token),
+                Ok(Rest::More | Rest::End) => self.close(token),
+                Err(fault) => self.fail(token, fault),
             }
         }
     }
@@ -198,8 +205,10 @@ impl Lines {
                 Some(name) => ServerName::try_from(name.clone()).map_err(io::Error::other)?,
                 None => IpAddr::from(flow.remote.ip).into(),
             };
-            let tls = self.tls.as_ref().ok_or(ErrorKind::Unsupported)?;
-            Ok(ClientConnection::new(tls.client.clone(), name).map_err(io::Error::other)?.into())
+            let client = self.client.as_ref().or(self.tls.as_ref().map(|tls| &tls.client));
+            Ok(ClientConnection::new(client.ok_or(ErrorKind::Unsupported)?.clone(), name)
+                .map_err(io::Error::other)?
+                .into())
         };
         let session = (flow.transport == Transport::Tls).then(session).transpose()?;
         let own = self.site.local(flow);
@@ -230,6 +239,11 @@ impl Lines {
         self.lines.insert(token, Line { flow, channel, is_trusted, input, framer, output, moved: self.now });
         self.by_flow.insert(flow, token);
         Ok(token)
+    }
+
+    fn fail(&mut self, token: Token, fault: io::Error) {
+        self.fault = Some(fault);
+        self.close(token);
     }
 
     fn close(&mut self, token: Token) {

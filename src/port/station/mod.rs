@@ -4,6 +4,7 @@ mod lines;
 
 use std::collections::VecDeque;
 use std::io;
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -134,6 +135,21 @@ impl Station {
     /// Tells it which name the certificate of a server has to have (RFC 5922 §7.3). Otherwise it is the address.
     pub fn expect_name(&mut self, server: Endpoint, name: &str) {
         self.lines.expect_name(server, name);
+    }
+
+    /// Makes its own TLS connections with these settings, for which it needs no certificate.
+    pub fn connect_with(&mut self, tls: Arc<rustls::ClientConfig>) {
+        self.lines.client = Some(tls);
+    }
+
+    /// The error that last ended a connection.
+    pub fn take_fault(&mut self) -> Option<io::Error> {
+        self.lines.fault.take()
+    }
+
+    /// Ends a turn when something arrives at a socket that the caller reads.
+    pub fn wake_for(&self, socket: &impl AsRawFd) -> io::Result<()> {
+        self.poll.registry().register(&mut SourceFd(&socket.as_raw_fd()), ANY, Interest::READABLE)
     }
 
     /// Takes up new networks and certificates.

@@ -16,6 +16,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use socket2::{Domain, Socket, Type};
 
 use self::connection::Connection;
+pub use self::tls::config as any_certificate;
 use crate::net::{Endpoint, Ip};
 
 const EVENTS: usize = 64;
