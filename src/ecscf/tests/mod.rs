@@ -191,7 +191,7 @@ fn response(request: &str, peer: &str, code: u16) -> String {
     let line = |name| values(request, name).into_iter().map(move |value| format!("{name}: {value}\r\n"));
     let copied: String =
         ["Via", "Record-Route", "From", "Call-ID", "CSeq"].into_iter().flat_map(line).collect();
-    let to = values(request, "To")[0];
+    let to = values(request, "To").first().copied().unwrap_or_default();
     let tag = if to.contains("tag=") { String::new() } else { format!(";tag={peer}") };
     format!(
         "SIP/2.0 {code} X\r\n{copied}To: {to}{tag}\r\nContact: <sip:taker@{peer}>\r\nContent-Length: 0\r\n\r\n"
