@@ -1,11 +1,13 @@
 //! The stateless proxy (RFC 3261 §16.11), with what a P-CSCF adds to it (TS 24.229 §5.2).
 
 mod agreement;
+mod balance;
 mod challenge;
 mod emergency;
 mod forward;
 pub mod hop;
 pub mod identity;
+mod onward;
 pub mod register;
 pub mod reply;
 mod request;

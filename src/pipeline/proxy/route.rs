@@ -1,26 +1,21 @@
 //! Where a request goes (RFC 3261 §16.3 to §16.5), and whether it may.
 
-use std::cmp::Reverse;
-use std::sync::atomic::Ordering::Relaxed;
-
 use super::agreement;
+use super::balance::next_hop;
 use super::emergency::{self, Call};
 use super::identity::Subscriber;
+use super::onward::Onward;
 use super::register;
 use super::reply::Refusal;
 use super::request::Request;
 use crate::config::{Side, Target, Unregistered};
-use crate::net::Endpoint;
 use crate::pipeline::bindings::View;
-use crate::pipeline::marks::{self, Place};
+use crate::pipeline::marks;
 use crate::pipeline::policy::literal;
 use crate::pipeline::token::{Purpose, VIA_PARAM};
 use crate::pipeline::{Context, Flow, Origin, Peer, Rank, TRANSACTION_SECONDS, Token};
 use crate::sip::{self, Address, Error, Method, Name, Transport, Uri};
 use crate::telemetry::Class;
-
-/// Enough for both of a double Record-Route, and a spiral or two.
-const MOST_OWN_ROUTES: usize = 4;
 
 pub enum Plan<'a> {
     Forward(Route<'a>),
@@ -67,69 +62,6 @@ pub enum Routes<'a> {
 impl Route<'_> {
     pub fn target(&self) -> Flow {
         if self.token.from_core { self.token.access } else { self.token.core }
-    }
-}
-
-/// The route set after our own entries.
-struct Onward<'a> {
-    uri: &'a [u8],
-    routes: Routes<'a>,
-    /// The URI that names the next hop.
-    next: &'a [u8],
-}
-
-impl<'a> Onward<'a> {
-    #[inline]
-    fn of(cx: &Context<'_>, request: &Request<'a>, own_token: Option<(&[u8], Place)>) -> Self {
-        let values = || request.message.list(Name::Route).map(Address::parse);
-        let mut uri = request.uri;
-        if !request.message.has(Name::Route) {
-            return Self { uri, routes: Routes::Trim { front: 0, last: false, append: None }, next: uri };
-        }
-        let last = matches!(own_token, Some((_, Place::RequestUri)));
-        if last {
-            uri = values().last().flatten().map_or(uri, |route| route.uri);
-        }
-        let is_ours = |route: &Option<Address<'_>>| {
-            let by_token = |uri| own_token.is_some_and(|(text, _)| marks::token_text(uri) == Some(text));
-            route.is_some_and(|route| {
-                by_token(route.uri) || Uri::parse(route.uri).is_some_and(|uri| cx.policy.is_ours(&uri))
-            })
-        };
-        let left = if last { values().count() - 1 } else { usize::MAX };
-        let front = values().take(left.min(MOST_OWN_ROUTES)).take_while(is_ours).count();
-        match values().take(left).nth(front).flatten() {
-            // Some phones put `lr` outside the brackets.
-            Some(next)
-                if !next.params.has("lr")
-                    && Uri::parse(next.uri).is_some_and(|uri| !uri.params.has("lr")) =>
-            {
-                Self {
-                    uri: next.uri,
-                    routes: Routes::Trim { front: front + 1, last, append: Some(uri) },
-                    next: next.uri,
-                }
-            }
-            next => Self {
-                uri,
-                routes: Routes::Trim { front, last, append: None },
-                next: next.map_or(uri, |next| next.uri),
-            },
-        }
-    }
-
-    fn next(&self) -> Option<Uri<'a>> {
-        Uri::parse(self.next)
-    }
-
-    fn route(&self, token: Token) -> Route<'a> {
-        Route {
-            token,
-            uri: RequestUri::Text(self.uri),
-            routes: self.routes,
-            in_dialog: false,
-            subscriber: None,
-        }
     }
 }
 
@@ -354,39 +286,4 @@ fn permit(
         }
         Some(_) | None => Ok(()),
     }
-}
-
-/// Rendezvous hashing: a hop that comes or goes moves only its own share. One that is down is the last choice.
-#[inline]
-fn next_hop(cx: &Context<'_>, call: u64) -> Option<Peer> {
-    let weight = |peer: &&Peer| {
-        let Endpoint { ip, port } = cx.policy.target(**peer).unwrap_or_default().endpoint;
-        (precedence(cx, **peer), cx.shared.keys.digest_in(call ^ u64::from(port), &ip.octets()))
-    };
-    match &cx.policy.next_hops[..] {
-        [only] => Some(*only),
-        hops if cx.shared.overload.is_uneven.load(Relaxed) => {
-            by_feedback(cx, hops, call).or_else(|| hops.iter().max_by_key(weight).copied())
-        }
-        hops => hops.iter().max_by_key(weight).copied(),
-    }
-}
-
-#[inline]
-fn precedence(cx: &Context<'_>, peer: Peer) -> (bool, Reverse<u8>) {
-    (!cx.shared.is_down(peer), Reverse(cx.policy.peers.get(peer).map_or(0, |entry| entry.tier)))
-}
-
-/// The node's rate has been lowered by what the hops ask for on average. This gives each the part that it
-/// asked for itself (RFC 7339 §7).
-#[cold]
-fn by_feedback(cx: &Context<'_>, hops: &[Peer], call: u64) -> Option<Peer> {
-    let best = hops.iter().map(|peer| precedence(cx, *peer)).max().filter(|(is_up, _)| *is_up)?;
-    let up = || hops.iter().copied().filter(|peer| precedence(cx, *peer) == best);
-    let share = |peer| u64::from(100 - cx.shared.overload.asked_by(peer, cx.now));
-    let (point, mut sum) = (call.checked_rem(up().map(share).sum())?, 0);
-    up().find(|peer| {
-        sum += share(*peer);
-        point < sum
-    })
 }
