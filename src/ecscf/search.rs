@@ -174,8 +174,13 @@ impl Search {
             100 => {}
             ..200 => {
                 self.assign(books, relay, attempt);
-                let others = relay.clients.iter_mut().enumerate().filter(|(other, _)| *other != attempt);
-                others.for_each(|(_, client)| client.abandon(cx.world, cx.now));
+                for (other, client) in relay.clients.iter_mut().enumerate().rev() {
+                    if other != attempt && client.is_live() {
+                        client.abandon(cx.world, cx.now);
+                        // It has not refused, and the one that rings still may.
+                        self.waiting.push_front(self.tried[other].clone());
+                    }
+                }
                 (self.taken, relay.deadline) = (Some(attempt), cx.now + RINGS_FOR);
                 relay.forward(cx, books, code, response, number);
             }

@@ -1,6 +1,7 @@
 //! The roles in virtual time. The peers are text, and share no code with them.
 
 mod dialog;
+mod failover;
 mod lrf;
 mod routing;
 
