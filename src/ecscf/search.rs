@@ -216,6 +216,13 @@ impl Search {
         }
         cx.stats.detour(Detour::Unreachable);
         mark_down(books, client);
+        let (flow, is_unheard) = (client.flow, client.state == State::Calling);
+        // The connection may be one from before the server's restart.
+        let tries = relay.clients.iter().filter(|client| client.flow == flow).count();
+        if flow.transport.is_stream() && is_unheard && tries == 1 {
+            books.down.remove(&flow);
+            self.waiting.push_front(self.tried[attempt].clone());
+        }
         self.go_on(cx, books, relay, self.taken.unwrap_or(self.tried.len() - 1) == attempt);
     }
 

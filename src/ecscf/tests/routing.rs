@@ -95,7 +95,10 @@ fn each_server_of_a_name_is_tried() {
     let server = |at: &str| Server { address: at.parse().unwrap(), transport: Transport::Tcp, tier: 0 };
     sim.world.names.insert("psap.example".into(), vec![server(NORTH), server(SOUTH)]);
     sim.advance(10);
-    sim.act(|role, cx| role.on_unreachable(cx, &[Flow { transport: Transport::Tcp, ..at(NORTH) }]));
+    for _ in 0..2 {
+        assert_eq!(sim.seen(NORTH), ["INVITE"]);
+        sim.act(|role, cx| role.on_unreachable(cx, &[Flow { transport: Transport::Tcp, ..at(NORTH) }]));
+    }
     let sent = sim.last(SOUTH, "INVITE");
     assert!(values(&sent, "Via")[0].starts_with("SIP/2.0/TCP 192.0.2.3:5060"));
     assert_eq!(values(&sent, "Record-Route").len(), 3, "one of ours for each transport");
