@@ -159,15 +159,12 @@ impl Search {
             }
             _ if !is_news => {}
             100 if is_awaited && self.taken.is_none() => {
-                let wait = match destination.is_number() {
-                    true => {
-                        (
-                            self.tried_at + DIALLING_FOR,
-                            self.default_by = self.tried_at + DIALLING_FOR + HEAD_START,
-                        )
-                            .0
-                    }
-                    false => self.default_by.min(self.tried_at + TRYING_FOR),
+                let wait = if destination.is_number() {
+                    self.default_by = self.tried_at + DIALLING_FOR + HEAD_START;
+                    self.tried_at + DIALLING_FOR
+                } else {
+                    let kept = SHORT_START * self.before_default().unwrap_or(0);
+                    self.tried_at + TRYING_FOR.min((self.default_by - self.tried_at).saturating_sub(kept))
                 };
                 relay.deadline = relay.deadline.max(wait);
             }
@@ -306,10 +303,15 @@ impl Search {
 
     /// One destination's part of the time until the default PSAP is due.
     fn share(&self, cx: &Cx<'_>) -> Duration {
-        match self.waiting.iter().rposition(|it| !it.has_overflowed) {
-            Some(others) => ((self.default_by - cx.now) / (others as u32 + 1)).clamp(SHORT_START, HEAD_START),
+        match self.before_default() {
+            Some(others) => ((self.default_by - cx.now) / (others + 1)).clamp(SHORT_START, HEAD_START),
             None => HEAD_START,
         }
+    }
+
+    /// How many wait before the last default PSAP, if that waits.
+    fn before_default(&self) -> Option<u32> {
+        self.waiting.iter().rposition(|it| !it.has_overflowed).map(|place| place as u32)
     }
 
     fn attempt(

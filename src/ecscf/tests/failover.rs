@@ -27,3 +27,17 @@ fn a_connection_that_turns_out_to_be_dead_does_not_cost_a_psap_its_call() {
     sim.reply(NORTH, 200);
     assert_eq!([sim.seen(EDGE), sim.seen(DEFAULT)].concat(), ["100", "200"]);
 }
+
+#[test]
+fn psaps_that_only_say_100_leave_the_default_psap_its_time() {
+    let stuck: Vec<String> = (1..=8).map(|host| format!("203.0.114.{host}:5060")).collect();
+    let mut sim: Sim = Sim::start("", &stuck.iter().map(String::as_str).collect::<Vec<_>>());
+    sim.send(EDGE, &invite("a"));
+    for _ in 0..240 {
+        for psap in &stuck {
+            sim.all(psap).iter().for_each(|sent| sim.send(psap, &response(sent, psap, 100)));
+        }
+        sim.advance(10);
+    }
+    sim.last(DEFAULT, "INVITE");
+}
