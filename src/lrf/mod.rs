@@ -30,6 +30,7 @@ pub mod xml;
 pub use answer::{Answer, Query, Route};
 pub use explain::{Explainer, typed_place};
 pub use setup::Setup;
+pub use xml::confirms_receipt;
 
 use std::io;
 use std::path::Path;

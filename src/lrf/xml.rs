@@ -119,3 +119,10 @@ impl Element {
 pub fn escaped(text: &str) -> String {
     escape::escape(text::plain(text).replace(['\u{fffe}', '\u{ffff}'], "\u{fffd}")).into_owned()
 }
+
+/// Whether an eCall's control block says that the data has arrived (RFC 8147 §9.1.1).
+pub fn confirms_receipt(block: &[u8]) -> bool {
+    let is_receipt =
+        |it: &Element| it.name == "ack" && matches!(it.attribute("received"), Some("true" | "1"));
+    Element::parse(block).is_ok_and(|root| root.children.iter().any(is_receipt))
+}

@@ -41,3 +41,13 @@ fn psaps_that_only_say_100_leave_the_default_psap_its_time() {
     }
     sim.last(DEFAULT, "INVITE");
 }
+
+#[test]
+fn an_ecall_goes_on_if_the_psap_that_refuses_it_could_not_read_the_data() {
+    let mut sim: Sim = Sim::start("", &[NORTH]);
+    sim.send(EDGE, &request("INVITE", "urn:service:sos.ecall.automatic", "a"));
+    let refusal = response(&sim.last(NORTH, "INVITE"), NORTH, 486);
+    let block = "<EmergencyCallData.Control><ack ref='1' received='false'/></EmergencyCallData.Control>";
+    sim.send(NORTH, &with_parts(&refusal, &[("application/EmergencyCallData.Control+xml", block)]));
+    sim.last(DEFAULT, "INVITE");
+}

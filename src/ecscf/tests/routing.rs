@@ -226,7 +226,7 @@ fn an_ecall_keeps_its_msd_and_a_refusal_that_acknowledges_it_is_final() {
     sim.send(EDGE, &call);
     let sent = sim.last(SOUTH, "INVITE urn:service:sos.ecall.automatic ");
     assert_eq!(sent.split_once("\r\n\r\n").unwrap().1, call.split_once("\r\n\r\n").unwrap().1);
-    let ack = [("application/EmergencyCallData.Control+xml", "<ack received=\"true\"/>")];
+    let ack = [("application/EmergencyCallData.Control+xml", "<c><ack received=\"true\"/></c>")];
     sim.send(SOUTH, &with_parts(&response(&sent, SOUTH, 603), &ack));
     assert!(sim.last(EDGE, "603").contains(ack[0].1) && sim.seen(NORTH).is_empty());
 }
