@@ -197,19 +197,26 @@ pub fn backward(cx: &Cx<'_>, response: &Message<'_>, screen: Screen, number: Opt
     screen.finish(response, out)
 }
 
-/// A request that is too large to send on, with its session description and no other part. None if it has none.
+/// A request that is too large to send on, with its session description and no other part. None if it has none,
+/// but for an INVITE, which can do without.
 pub fn session_only(request: &[u8]) -> Option<Vec<u8>> {
     let mut parser = Parser::new();
     let message = parser.parse(&request[..LONGEST_REQUEST]).ok()?;
-    let StartLine::Request { uri, .. } = message.start_line() else { return None };
+    let StartLine::Request { method, uri } = message.start_line() else { return None };
     let body = &request[message.before_body().len()..];
-    let body = &body[memmem::find(body, b"application/sdp")?..];
-    let session = &body[memmem::find(body, b"\nv=0")? + 1..];
-    let session = &session[..memmem::find(session, b"\n--")?];
+    let start = body.starts_with(b"v=0").then_some(0);
+    let session = start.or_else(|| Some(memmem::find(body, b"\nv=0")? + 1)).map(|start| &body[start..]);
+    let session = session.map(|it| &it[..memmem::find(it, b"\n--").unwrap_or(it.len())]);
     let mut out = request_line(&message, uri);
     let names_a_part =
         |header: &Header<'_>| header.is("Content-Type") || memmem::find(header.value(), b"<cid:").is_some();
     message.headers().filter(|header| !names_a_part(header)).for_each(|header| copy(header, &mut out));
-    end(out.put("Content-Type: application/sdp\r\n"), &[session.trim_ascii_end(), b"\r\n"].concat());
+    match session {
+        Some(it) => {
+            end(out.put("Content-Type: application/sdp\r\n"), &[it.trim_ascii_end(), b"\r\n"].concat())
+        }
+        None if method == b"INVITE" => end(&mut out, b""),
+        None => return None,
+    }
     (out.len() <= LONGEST_REQUEST).then_some(out)
 }

@@ -258,3 +258,13 @@ fn a_text_message_fails_over_too_and_its_record_stays_a_while() {
     sim.advance(2000);
     assert!(sim.world.told.contains(&"release a".into()));
 }
+
+#[test]
+fn a_huge_location_fails_no_call_whatever_else_the_body_has() {
+    let huge = ("application/pidf+xml", &*"<a>".repeat(100_000));
+    for (parts, body) in [(&[huge][..], ""), (&[huge, ("Application/SDP", "v=0")], "v=0\r\n")] {
+        let mut sim = start("", &[NORTH]);
+        sim.send(EDGE, &with_parts(&invite("a"), parts));
+        assert_eq!(sim.last(NORTH, "INVITE").split_once("\r\n\r\n").unwrap().1, body);
+    }
+}
