@@ -134,6 +134,7 @@ impl Thread {
                 config = self.config.load_full();
                 world.prepare::<R>(&config);
             }
+            world.finder.tick(world.now);
             let Some(site) = R::site(&config) else { break };
             let events: Vec<_> = std::iter::from_fn(|| world.station.next_event()).collect();
             let now = world.now;
