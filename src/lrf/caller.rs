@@ -23,8 +23,8 @@ pub struct Caller {
 
 impl Caller {
     pub fn of(request: &Message) -> Self {
-        let asserted = || request.list(Name::PAssertedIdentity).filter_map(uri_in);
-        let asserted = asserted().find(|uri| uri.starts_with("tel:")).or_else(|| asserted().next());
+        let all_asserted = || request.list(Name::PAssertedIdentity).filter_map(uri_in);
+        let asserted = all_asserted().find(|uri| uri.starts_with("tel:")).or_else(|| all_asserted().next());
         let from =
             || request.value(Name::From).and_then(uri_in).filter(|uri| !uri.contains("anonymous.invalid"));
         let imei = || {
@@ -33,7 +33,10 @@ impl Caller {
             let urn = str::from_utf8(instance).ok()?.trim_matches(['"', '<', '>']).split(';').next()?;
             Some(urn).filter(|urn| urn.starts_with("urn:gsma:imei:") && urn.len() <= 40)
         };
-        let (callback, identity) = (asserted.or_else(from), asserted.or_else(imei));
+        // A local number is what an E-CSCF makes up for a caller without credentials.
+        let is_global = |uri: &&str| !uri.starts_with("tel:") || uri.starts_with("tel:+");
+        let subscriber = asserted.filter(is_global).or_else(|| all_asserted().find(is_global));
+        let (callback, identity) = (asserted.or_else(from), subscriber.or_else(imei));
         Self { callback: callback.map(Into::into), identity: identity.map(Into::into), reference: None }
     }
 }

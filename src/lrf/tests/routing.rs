@@ -139,3 +139,13 @@ fn a_reload_takes_good_files_and_refuses_bad_ones() {
     wait_until(|| rig.troubles(Trouble::ReloadFailed) == 1);
     assert_eq!(uris(&rig.route("a", &from("48.25 16.25"))), [WEST]);
 }
+
+#[test]
+fn the_location_server_is_asked_for_the_imei_and_not_for_a_made_up_number() {
+    let (url, asked) = server(vec![presence(&point("48.25 16.25"))]);
+    let rig = Rig::new(&format!("{FILES}lis = '{url}'\ntimeout_ms = 10000"));
+    let headers = "P-Asserted-Identity: <tel:9116025763;phone-context=emergency.invalid>\r\n\
+                   Contact: <sip:10.0.0.1>;+sip.instance=\"<urn:gsma:imei:90420156-025763-0>\"\r\n";
+    assert_eq!(uris(&rig.route("a", &invite(headers, ""))), [WEST]);
+    assert!(asked.recv().unwrap().contains("<imei>904201560257630</imei>"));
+}
