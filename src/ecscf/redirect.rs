@@ -131,8 +131,8 @@ impl Redirect {
             return refuse(cx, request, Loss::Full);
         }
         let call = calls::name(request.essentials.call_id);
-        match cx.world.route(request.id, &Query { call, request: &request.message, service, private: false })
-        {
+        let query = Query { call, request: &request.message, service, private: false, patience: T4 };
+        match cx.world.route(request.id, &query) {
             Some(answer) => self.redirect(cx, request, answer),
             None => {
                 self.waiting.put(request.id, cx.now + T4, (request.source, request.message.bytes().into()));

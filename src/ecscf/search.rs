@@ -89,7 +89,8 @@ impl Search {
         }
         let answer = relay.request(cx, &mut Parser::new()).map_or(Some(Answer::default()), |request| {
             let call = calls::name(request.essentials.call_id);
-            cx.world.route(relay.id, &Query { call, request: &request.message, service, private: is_private })
+            let (request, patience) = (&request.message, LOCATE_WITHIN);
+            cx.world.route(relay.id, &Query { call, request, service, private: is_private, patience })
         });
         relay.deadline = cx.now + LOCATE_WITHIN;
         answer.into_iter().for_each(|answer| search.on_routes(cx, books, relay, answer));

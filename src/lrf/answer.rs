@@ -1,6 +1,7 @@
 //! What the E-CSCF asks, and what it is told.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
@@ -14,6 +15,8 @@ pub struct Query<'a> {
     pub service: &'a str,
     /// The caller is granted privacy: the location chooses the route, and no PSAP can fetch it.
     pub private: bool,
+    /// For how long the asker waits. It cuts a longer `lrf.timeout_ms` short.
+    pub patience: Duration,
 }
 
 #[derive(Clone, Debug, PartialEq)]

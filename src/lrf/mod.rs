@@ -54,6 +54,8 @@ use tally::{Tally, Trouble};
 
 /// So many calls may wait for other servers. Further ones are routed on what is at hand.
 const MOST_WAITING: usize = 256;
+/// For an answer to reach the asker.
+const WAY_BACK: Duration = Duration::from_millis(200);
 
 pub struct Lrf {
     core: Arc<Core>,
@@ -116,8 +118,8 @@ impl Lrf {
                     case.settle(now)
                 }
                 Err((need, Ok(turn))) => {
-                    let (core, deadline) =
-                        (Arc::clone(&self.core), Instant::now() + case.setup.config.timeout);
+                    let timeout = case.setup.config.timeout.min(query.patience.saturating_sub(WAY_BACK));
+                    let (core, deadline) = (Arc::clone(&self.core), Instant::now() + timeout);
                     lock(&core.calls).waiting.insert(id);
                     self.asking.handle.spawn(async move {
                         let decision = case.pursue(need, deadline, &core.tally).await;

@@ -66,6 +66,8 @@ struct Rig {
     lrf: Lrf,
     address: SocketAddr,
     state: tempfile::TempDir,
+    service: &'static str,
+    patience: Duration,
 }
 
 impl Rig {
@@ -81,6 +83,8 @@ impl Rig {
             lrf: Lrf::launch(Setup::load(&config).unwrap(), Some(listener), state.path()).unwrap(),
             address,
             state,
+            service: service::SOS,
+            patience: PATIENCE,
         }
     }
 
@@ -92,7 +96,8 @@ impl Rig {
     fn ask(&self, call: &str, request: &str, private: bool) -> Result<Answer, mpsc::Receiver<Answer>> {
         let (mut parser, (sender, later)) = (Parser::new(), mpsc::channel());
         let request = &parser.parse(request.as_bytes()).unwrap();
-        let query = Query { call: call.as_bytes(), request, service: "urn:service:sos", private };
+        let (service, patience) = (self.service, self.patience);
+        let query = Query { call: call.as_bytes(), request, service, private, patience };
         self.lrf.route(&query, move |answer| drop(sender.send(answer))).ok_or(later)
     }
 

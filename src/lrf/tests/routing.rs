@@ -149,3 +149,11 @@ fn the_location_server_is_asked_for_the_imei_and_not_for_a_made_up_number() {
     assert_eq!(uris(&rig.route("a", &invite(headers, ""))), [WEST]);
     assert!(asked.recv().unwrap().contains("<imei>904201560257630</imei>"));
 }
+
+#[test]
+fn the_cell_has_its_say_before_the_asker_gives_up() {
+    let (url, _port) = silent_server();
+    let rig = Rig { patience: WAY_BACK, ..Rig::new(&format!("{FILES}lis = '{url}'\ntimeout_ms = 10000")) };
+    let later = rig.ask("a", &invite(&format!("{ASSERTED}{EASTERN_CELL}"), ""), false).unwrap_err();
+    assert_eq!(uris(&later.recv_timeout(Duration::from_secs(9)).unwrap()), [EAST]);
+}
