@@ -51,11 +51,17 @@ impl Client {
         service: &str,
         deadline: Instant,
     ) -> Result<Option<Found>> {
+        let mut exists_elsewhere = false;
         for service in service::lineage(service) {
             let answer = self.post(url, lost::MEDIA_TYPE, lost::request(location, service), deadline).await?;
             match Reply::parse(&answer)? {
+                // The parent's boundary may have places in it where the service has a PSAP of its own.
+                Reply::Found(found) if exists_elsewhere => {
+                    return Ok(Some(Found { areas: Vec::new(), civic: Vec::new(), ..found }));
+                }
                 Reply::Found(found) => return Ok(Some(found)),
-                Reply::Error(name) if name == "serviceNotImplemented" || name == "notFound" => {}
+                Reply::Error(name) if name == "notFound" => exists_elsewhere = true,
+                Reply::Error(name) if name == "serviceNotImplemented" => {}
                 Reply::Error(name) => return Err(format!("it answers {name}").into()),
                 Reply::Redirect(target) => return Err(format!("it redirects to {target}").into()),
             }

@@ -157,3 +157,14 @@ fn the_cell_has_its_say_before_the_asker_gives_up() {
     let later = rig.ask("a", &invite(&format!("{ASSERTED}{EASTERN_CELL}"), ""), false).unwrap_err();
     assert_eq!(uris(&later.recv_timeout(Duration::from_secs(9)).unwrap()), [EAST]);
 }
+
+#[test]
+fn the_boundary_of_a_parent_service_does_not_hide_the_services_own_psap() {
+    let not_found = format!("<errors xmlns='{}'><notFound/></errors>", xml::LOST);
+    let [general, police] = ["sip:general@a", "sip:police@a"].map(|uri| mapping(uri, "NO-EXPIRATION"));
+    let (url, _) = server(vec![not_found, general, police]);
+    let rig = Rig::new(&format!("lost = ['{url}']\ntimeout_ms = 10000"));
+    let rig = Rig { service: "urn:service:sos.police", ..rig };
+    assert_eq!(uris(&rig.route("a", &from("1 1"))), ["sip:general@a"]);
+    assert_eq!(uris(&rig.route("b", &from("0.5 0.5"))), ["sip:police@a"]);
+}
