@@ -56,15 +56,17 @@ impl Destination {
     }
 
     pub fn of_routes(routes: Vec<lrf::Route>) -> Vec<Self> {
-        let bracketed = |uri: Option<String>| uri.map(|uri| format!("<{uri}>"));
         let destination = |route: lrf::Route| Self {
             uri: route.uri,
             max_calls: route.max_calls,
-            identity: bracketed(route.key),
-            location: bracketed(route.reference),
+            identity: route.key.as_deref().map(bracketed),
             ..Self::default()
         };
         shortened(routes.into_iter().map(destination).collect())
+    }
+
+    pub fn refer_to(&mut self, reference: Option<&str>) {
+        self.location = reference.map(bracketed);
     }
 
     /// The Contacts of a 3xx, by falling `q`.
@@ -116,6 +118,10 @@ impl Destination {
         }
         out.put(format!(">;q={:.1}\r\n", 1.0 - place as f32 / 10.0));
     }
+}
+
+fn bracketed(uri: &str) -> String {
+    format!("<{uri}>")
 }
 
 fn plain(uri: &str) -> Option<&str> {

@@ -149,6 +149,11 @@ impl Redirect {
         let default = cx.config.ecscf.as_ref().and_then(|settings| settings.default_psap.first());
         let default = default.filter(|uri| destinations.iter().all(|it| it.uri != **uri));
         destinations.extend(default.map(|uri| Destination::new(uri, Kind::Default)));
+        destinations.iter_mut().for_each(|it| it.refer_to(answer.reference.as_deref()));
+        if destinations.is_empty() && answer.reference.is_some() {
+            // No PSAP will learn of the record.
+            cx.world.release(calls::name(request.essentials.call_id));
+        }
         let mut response = request.response("300 Multiple Choices");
         destinations.iter().enumerate().for_each(|(place, it)| it.write_contact(place, &mut response));
         cx.stats.settle(Outcome::Redirected);

@@ -100,6 +100,7 @@ impl Search {
     pub fn on_routes(&mut self, cx: &mut Cx<'_>, books: &mut Books, relay: &mut Relay, answer: Answer) {
         if std::mem::take(&mut self.is_locating) && !relay.is_answered {
             self.prefer(cx, Destination::of_routes(answer.routes));
+            self.waiting.iter_mut().for_each(|it| it.refer_to(answer.reference.as_deref()));
             self.advance(cx, books, relay);
         }
     }

@@ -23,6 +23,8 @@ pub struct Query<'a> {
 pub struct Answer {
     /// In the order in which to try them, before the default PSAP. There may be none.
     pub routes: Vec<Route>,
+    /// A location URI for Geolocation, toward whichever PSAP is tried.
+    pub reference: Option<String>,
     /// Where the location came from.
     pub source: &'static str,
     /// The caller's location is far from its cell.
@@ -31,7 +33,12 @@ pub struct Answer {
 
 impl Default for Answer {
     fn default() -> Self {
-        Self { routes: Vec::new(), source: super::location::Source::None.label(), mismatch: false }
+        Self {
+            routes: Vec::new(),
+            reference: None,
+            source: super::location::Source::None.label(),
+            mismatch: false,
+        }
     }
 }
 
@@ -45,8 +52,6 @@ pub struct Route {
     pub max_calls: Option<u32>,
     /// The ESQK, as a tel URI for P-Asserted-Identity.
     pub key: Option<String>,
-    /// A location URI for Geolocation.
-    pub reference: Option<String>,
 }
 
 fn write_shared<S: Serializer>(text: &str, serializer: S) -> Result<S::Ok, S::Error> {

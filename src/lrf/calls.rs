@@ -35,14 +35,16 @@ pub struct Record {
     /// Each with the time at which we learnt of it.
     pub first: Option<(Location, u64)>,
     pub latest: Option<(Location, u64)>,
-    /// The last part of its location URI.
+    /// Its location URI, and the last part of that.
+    pub reference: Option<String>,
     secret: Option<u128>,
     pub expires: u64,
 }
 
 impl Record {
     fn answer(&self) -> Answer {
-        Answer { routes: self.routes.clone(), source: self.source.label(), mismatch: self.mismatch }
+        let (routes, reference) = (self.routes.clone(), self.reference.clone());
+        Answer { routes, reference, source: self.source.label(), mismatch: self.mismatch }
     }
 
     fn keys(&self) -> impl Iterator<Item = u64> {
@@ -51,7 +53,7 @@ impl Record {
 
     /// Whether a PSAP can ask for it. If not, it holds nothing of the caller and is not stored.
     fn is_fetchable(&self) -> bool {
-        self.routes.iter().any(|route| route.key.is_some() || route.reference.is_some())
+        self.reference.is_some() || self.routes.iter().any(|route| route.key.is_some())
     }
 }
 
@@ -120,6 +122,7 @@ impl Calls {
             caller: Caller::default(),
             first: None,
             latest: None,
+            reference: None,
             secret: None,
             expires: now + self.guard,
         };
@@ -144,14 +147,14 @@ impl Calls {
         if self.base.is_some() && getrandom::fill(&mut random).is_ok() {
             record.secret = Some(u128::from_be_bytes(random));
         }
-        let reference =
+        record.reference =
             self.base.as_ref().zip(record.secret).map(|(base, secret)| format!("{base}{secret:032x}"));
         for route in &mut record.routes {
             let key = self.pools.take(&route.uri);
             if key == Some(None) {
                 tally.count(Trouble::PoolEmpty);
             }
-            (route.key, route.reference) = (key.flatten().map(pools::uri), reference.clone());
+            route.key = key.flatten().map(pools::uri);
         }
     }
 

@@ -76,8 +76,7 @@ impl Core {
                 call.filter(|(_, psap)| setup.psap(psap).is_some_and(|psap| asker.is(psap))).ok_or(NO_CALL)?.0
             };
             let (record, presence) = self.fetch(id, &request).await?;
-            let reference = record.routes.iter().find_map(|route| route.reference.as_deref());
-            let reference = reference.filter(|_| request.wants("locationURI"));
+            let reference = record.reference.as_deref().filter(|_| request.wants("locationURI"));
             Ok(held::response(reference.map(|uri| (uri, record.expires)), &presence))
         };
         Some(answer.await.unwrap_or_else(held::error))

@@ -88,7 +88,7 @@ impl Setup {
     pub(super) fn routes(&self, uris: &[Arc<str>]) -> Vec<Route> {
         let route = |uri: Arc<str>, last_resort| {
             let max_calls = self.psap(&uri).and_then(|psap| psap.max_calls);
-            Route { uri, last_resort, max_calls, key: None, reference: None }
+            Route { uri, last_resort, max_calls, key: None }
         };
         let with_alternates = uris.iter().flat_map(|uri| {
             let alternates = self.psap(uri).into_iter().flat_map(|psap| &psap.alternates);

@@ -31,6 +31,7 @@ struct Fake {
     sent: Vec<(Flow, String)>,
     /// None: the LRF takes its time.
     routes: Option<Vec<Route>>,
+    reference: Option<String>,
     ticket: u64,
     names: HashMap<String, Vec<Server>>,
     /// What the LRF has been told.
@@ -54,7 +55,7 @@ impl World for Fake {
 
     fn route(&mut self, ticket: u64, _: &Query<'_>) -> Option<Answer> {
         self.ticket = ticket;
-        self.routes.clone().map(answer)
+        Some(Answer { reference: self.reference.clone(), ..answer(self.routes.clone()?) })
     }
 
     fn answered(&mut self, _: &[u8], psap: &str) {
@@ -75,7 +76,7 @@ fn answer(routes: Vec<Route>) -> Answer {
 }
 
 fn route(uri: &str) -> Route {
-    Route { uri: uri.into(), last_resort: false, max_calls: None, key: None, reference: None }
+    Route { uri: uri.into(), last_resort: false, max_calls: None, key: None }
 }
 
 fn at(address: &str) -> Flow {

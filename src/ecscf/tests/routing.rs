@@ -34,8 +34,9 @@ fn strangers_ordinary_calls_and_loops_are_refused() {
 #[test]
 fn an_esrn_goes_to_the_gateway_with_the_key_as_the_identity() {
     let mut sim = start("gateway = ['192.0.2.7', 'sip:192.0.2.8']", &[]);
-    let (key, reference) = (Some("tel:+12125550177".into()), Some("https://lrf.example/7f".into()));
-    sim.world.routes = Some(vec![Route { key, reference, ..route("tel:+12125550111") }]);
+    sim.world.reference = Some("https://lrf.example/7f".into());
+    sim.world.routes =
+        Some(vec![Route { key: Some("tel:+12125550177".into()), ..route("tel:+12125550111") }]);
     sim.send(EDGE, &with(&invite("a"), "P-Asserted-Identity: <tel:+15550100>\r\nGeolocation: <cid:a>"));
     sim.reply("192.0.2.7:5060", 503);
     let sent = sim.reply("192.0.2.8:5060", 404);
@@ -47,6 +48,7 @@ fn an_esrn_goes_to_the_gateway_with_the_key_as_the_identity() {
 
     let last = sim.last(DEFAULT, "INVITE urn:service:sos");
     assert_eq!(values(&last, "P-Asserted-Identity"), ["<tel:+15550100>"]);
+    assert_eq!(values(&last, "Geolocation"), values(&sent, "Geolocation"));
     assert!(values(&last, "P-Charging-Vector").is_empty(), "it is outside the trust domain");
 }
 

@@ -27,7 +27,7 @@ impl Rig {
     }
 
     fn by_reference(&self, answer: &Answer) -> String {
-        let reference = answer.routes[0].reference.as_ref().unwrap();
+        let reference = answer.reference.as_ref().unwrap();
         self.http(&format!("GET {}", &reference[reference.find("/held").unwrap()..]), "", "")
     }
 }
@@ -116,7 +116,14 @@ fn a_private_call_and_one_that_ends_while_it_waits_get_no_key() {
     rig.lrf.release(b"b");
     drop(port);
     for answer in [private, later.recv_timeout(PATIENCE).unwrap()] {
-        assert_eq!((&answer.routes[0].key, &answer.routes[0].reference), (&None, &None));
+        assert_eq!((&answer.routes[0].key, &answer.reference), (&None, &None));
     }
     assert_eq!(lock(&rig.lrf.core.calls).count(), 1);
+}
+
+#[test]
+fn the_default_psap_can_fetch_a_location_that_is_in_no_boundary() {
+    let rig = Rig::new(FILES);
+    let answer = rig.route("a", &from("1.5 2.5"));
+    assert!(answer.routes.is_empty() && rig.by_reference(&answer).contains("1.5 2.5"));
 }

@@ -33,7 +33,7 @@ fn the_networks_cell_counts_before_the_phones_and_no_location_is_no_error() {
     let rig = Rig::new(FILES);
     let provided = "P-Access-Network-Info: 3GPP-GERAN;cgi-3gpp=0010100A11234;network-provided\r\n";
     assert_eq!(uris(&rig.route("a", &invite(&format!("{EASTERN_CELL}{provided}"), ""))), [WEST]);
-    assert_eq!(rig.route("b", &invite("", "")), Answer::default());
+    assert_eq!(Answer { reference: None, ..rig.route("b", &invite("", "")) }, Answer::default());
 }
 
 #[test]
