@@ -8,7 +8,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use crate::sip::Message;
 
 pub struct Query<'a> {
-    /// The asker's name for the call. The same name gets the same answer until it is released.
+    /// The asker's name for the call. With the same From it gets the same answer until it is released.
     pub call: &'a [u8],
     pub request: &'a Message<'a>,
     /// A service URN.

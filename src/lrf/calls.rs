@@ -12,6 +12,7 @@ use super::location::{Location, Source};
 use super::pools::{self, Pools};
 use super::tally::{Tally, Trouble};
 use crate::config;
+use crate::sip::{Address, Message, Name};
 use crate::store::{Entry, Kind, Store};
 
 /// A [`Record`] in JSON, under its [`CallId`].
@@ -26,11 +27,18 @@ pub fn id_of(call: &[u8]) -> CallId {
     std::array::from_fn(|at| digest[at])
 }
 
+pub fn sender_of(request: &Message) -> CallId {
+    let from = request.value(Name::From).and_then(Address::parse);
+    id_of(&from.map(|from| [from.uri, from.tag().unwrap_or_default()].join(&b' ')).unwrap_or_default())
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Record {
     pub routes: Vec<Route>,
     source: Source,
     mismatch: bool,
+    /// A digest of From. A phone chooses its Call-ID, so two callers may have the same.
+    sender: CallId,
     pub caller: Caller,
     /// Each with the time at which we learnt of it.
     pub first: Option<(Location, u64)>,
@@ -95,20 +103,25 @@ impl Calls {
         self.records.len()
     }
 
-    pub fn answer(&self, id: &CallId) -> Option<Answer> {
-        self.records.get(id).map(Record::answer)
+    pub fn has(&self, id: &CallId) -> bool {
+        self.records.contains_key(id)
     }
 
-    /// Gives the routes their keys and their reference, unless the caller stays unknown.
+    pub fn answer(&self, id: &CallId, sender: &CallId) -> Option<Answer> {
+        self.records.get(id).filter(|record| record.sender == *sender).map(Record::answer)
+    }
+
+    /// Gives the routes their keys and their reference, unless the caller stays unknown or the name is
+    /// another caller's.
     pub fn open(
         &mut self,
-        id: CallId,
+        (id, sender): (CallId, CallId),
         decision: Decision,
         caller: Option<Caller>,
         now: u64,
         tally: &Tally,
     ) -> Answer {
-        if let Some(answer) = self.answer(&id) {
+        if let Some(answer) = self.answer(&id, &sender) {
             return answer;
         }
         tally.routed(decision.source);
@@ -119,6 +132,7 @@ impl Calls {
             routes: decision.routes,
             source: decision.source,
             mismatch: decision.mismatch,
+            sender,
             caller: Caller::default(),
             first: None,
             latest: None,
@@ -126,6 +140,9 @@ impl Calls {
             secret: None,
             expires: now + self.guard,
         };
+        if self.has(&id) {
+            return record.answer();
+        }
         if self.records.len() >= MOST_RECORDS {
             tally.count(Trouble::RecordsFull);
             return record.answer();

@@ -105,7 +105,8 @@ impl Lrf {
     /// Answers at once if it can. If not, it calls `later` once, on its own thread and within `lrf.timeout_ms`.
     pub fn route(&self, query: &Query, later: impl FnOnce(Answer) + Send + 'static) -> Option<Answer> {
         let (id, private, now) = (calls::id_of(query.call), query.private, store::now());
-        if let Some(answer) = lock(&self.core.calls).answer(&id) {
+        let sender = calls::sender_of(query.request);
+        if let Some(answer) = lock(&self.core.calls).answer(&id, &sender) {
             return Some(answer);
         }
         let mut case = Case::new(self.core.setup.load_full(), query.service, false);
@@ -124,14 +125,9 @@ impl Lrf {
                     self.asking.handle.spawn(async move {
                         let decision = case.pursue(need, deadline, &core.tally).await;
                         let mut calls = lock(&core.calls);
-                        let is_live = calls.waiting.remove(&id) || calls.answer(&id).is_some();
-                        let answer = calls.open(
-                            id,
-                            decision,
-                            (is_live && !private).then_some(case.caller),
-                            store::now(),
-                            &core.tally,
-                        );
+                        let is_live = calls.waiting.remove(&id) || calls.has(&id);
+                        let caller = (is_live && !private).then_some(case.caller);
+                        let answer = calls.open((id, sender), decision, caller, store::now(), &core.tally);
                         if !is_live {
                             calls.release(&id);
                         }
@@ -142,7 +138,7 @@ impl Lrf {
                 }
             };
         Some(lock(&self.core.calls).open(
-            id,
+            (id, sender),
             decision,
             (!private).then_some(case.caller),
             now,
@@ -153,7 +149,10 @@ impl Lrf {
     /// Takes any new location from a request within the call.
     pub fn update(&self, call: &[u8], request: &Message) {
         let location = caller::location(request).and_then(Result::ok);
-        lock(&self.core.calls).touch(&calls::id_of(call), location, store::now());
+        let (id, mut calls) = (calls::id_of(call), lock(&self.core.calls));
+        if calls.answer(&id, &calls::sender_of(request)).is_some() {
+            calls.touch(&id, location, store::now());
+        }
     }
 
     /// The route with this URI has taken the call.

@@ -127,3 +127,13 @@ fn the_default_psap_can_fetch_a_location_that_is_in_no_boundary() {
     let answer = rig.route("a", &from("1.5 2.5"));
     assert!(answer.routes.is_empty() && rig.by_reference(&answer).contains("1.5 2.5"));
 }
+
+#[test]
+fn a_second_caller_with_the_same_call_id_gets_its_own_psap_and_nothing_of_the_first() {
+    let rig = Rig::new(&pools(""));
+    let (first, other) = (rig.route("a", &from(HOME)), from("48.5 17.5").replace("other@", "third@"));
+    let second = rig.route("a", &other);
+    assert_eq!((uris(&second), &second.routes[0].key, &second.reference), (vec![EAST], &None, &None));
+    rig.lrf.update(b"a", &Parser::new().parse(other.as_bytes()).unwrap());
+    assert!(rig.by_reference(&first).contains(HOME));
+}
