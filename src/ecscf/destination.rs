@@ -28,6 +28,8 @@ pub struct Destination {
     pub max_calls: Option<u32>,
     /// It was full, and has gone to the end of the list.
     pub has_overflowed: bool,
+    /// It has had the request once.
+    pub is_repeat: bool,
     /// The ESQK, as the P-Asserted-Identity that takes the place of the caller's.
     pub identity: Option<String>,
     /// A further value for each of Geolocation and Call-Info.
@@ -42,6 +44,11 @@ pub struct Destination {
 impl Destination {
     pub fn new(uri: &Arc<str>, kind: Kind) -> Self {
         Self { uri: Arc::clone(uri), kind, ..Self::default() }
+    }
+
+    /// For its second try. There is no third.
+    pub fn again(&self) -> Option<Self> {
+        (!self.is_repeat).then(|| Self { is_repeat: true, ..self.clone() })
     }
 
     pub fn is_tel(&self) -> bool {

@@ -177,7 +177,7 @@ impl Search {
                     if other != attempt && client.is_live() {
                         client.abandon(cx.world, cx.now);
                         // It has not refused, and the one that rings still may.
-                        self.waiting.push_front(self.tried[other].clone());
+                        self.tried[other].again().into_iter().for_each(|it| self.waiting.push_front(it));
                     }
                 }
                 (self.taken, relay.deadline) = (Some(attempt), cx.now + RINGS_FOR);
@@ -214,13 +214,11 @@ impl Search {
             return;
         }
         cx.stats.detour(Detour::Unreachable);
-        mark_down(books, client);
-        let (flow, is_unheard) = (client.flow, client.state == State::Calling);
         // The connection may be one from before the server's restart.
-        let tries = relay.clients.iter().filter(|client| client.flow == flow).count();
-        if flow.transport.is_stream() && is_unheard && tries == 1 {
-            books.down.remove(&flow);
-            self.waiting.push_front(self.tried[attempt].clone());
+        let is_worth_another = client.flow.transport.is_stream() && client.state == State::Calling;
+        match self.tried[attempt].again().filter(|_| is_worth_another) {
+            Some(again) => self.waiting.push_front(again),
+            None => mark_down(books, client),
         }
         self.go_on(cx, books, relay, self.taken.unwrap_or(self.tried.len() - 1) == attempt);
     }

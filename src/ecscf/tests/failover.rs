@@ -51,3 +51,16 @@ fn an_ecall_goes_on_if_the_psap_that_refuses_it_could_not_read_the_data() {
     sim.send(NORTH, &with_parts(&refusal, &[("application/EmergencyCallData.Control+xml", block)]));
     sim.last(DEFAULT, "INVITE");
 }
+
+#[test]
+fn psaps_that_ring_and_close_their_connections_do_not_pass_a_call_between_them_for_ever() {
+    let psaps = [NORTH, SOUTH].map(|psap| format!("{psap};transport=tcp"));
+    let mut sim: Sim = Sim::start("", &[&psaps[0], &psaps[1]]);
+    sim.send(EDGE, &invite("a"));
+    for _ in 0..4 {
+        let (flow, sent) = sim.world.sent.iter().rfind(|(_, it)| it.starts_with("INVITE")).unwrap().clone();
+        sim.send_on(flow, &response(&sent, NORTH, 180));
+        sim.act(|role, cx| role.on_unreachable(cx, &[flow]));
+    }
+    sim.last(DEFAULT, "INVITE");
+}
