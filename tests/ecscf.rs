@@ -230,6 +230,7 @@ fn alone_it_trusts_only_its_networks_reloads_and_stops() {
     lab.attach("lo", &[PHONE]);
     let mut ecscf = run(&lab, "ecscf", &format!("{ALONE}{ROLE}"));
     assert!(get("/readyz").unwrap().contains(" 200 ") && get("/status").unwrap().contains(" 200 "));
+    assert!(!get("/metrics").unwrap().contains("control_up"), "there is no control thread to stall");
     let (stranger, psap) = (Peer::at(PHONE.at(Family::V4)), Peer::at(at(LOCAL_PSAP)));
     stranger.send(at(ECSCF), &stranger.request("INVITE", SOS, "a", b""));
     stranger.expect("403 Forbidden");

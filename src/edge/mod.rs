@@ -129,7 +129,9 @@ fn run_on<P: Ports>(path: &Path, mut config: Config) -> Result<(), Error> {
     let streams = stream::open(&shared, ports.stacks(&config), &counters, &mut metrics)?;
     let supervisor = Control::new(Arc::clone(&shared), &config);
     let clock = Monotonic::start();
-    supervisor.status().add_metrics(&shared, clock, &mut metrics);
+    if !config.ports.is_empty() {
+        supervisor.status().add_metrics(&shared, clock, &mut metrics);
+    }
     let last_reload = LastReload::new(&mut metrics);
     let mut roles = Roles::open(&config, &shared.keys, clock, &mut metrics)?;
     let mirror = Mirror::new(Arc::clone(&shared), clock, &mut metrics);
