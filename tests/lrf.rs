@@ -206,6 +206,16 @@ Why:
     let (status, said) = run("wifi = 'wifi.csv'\n[[lrf.psap]]\nuri = 'sip:vest@a'", &["check"]);
     assert!(status == 0 && said.contains("line 3 is left out: \"hall\" is no bssid"), "{said}");
     assert!(said.contains("no boundary or civic area has the URI sip:vest@a"), "{said}");
+    // The fourth is the tel URI in civic.csv.
+    let spares = "alternates = ['sips:spare.example', 'sip:[2001:db8::1]', '+43155509']";
+    let (_, said) = run(
+        &format!("[ecscf.max_calls]\n'sip:vest@a' = 1\n[[lrf.psap]]\nuri = '{WEST}'\n{spares}"),
+        &["check"],
+    );
+    assert!(
+        said.matches("gets no calls").count() == 4 && said.contains("no PSAP has the URI sip:vest@a"),
+        "{said}"
+    );
     let (status, said) = run("lines = 'none.csv'", &["check"]);
     assert!(status == 2 && said.contains("lrf.lines") && said.contains("No such file"), "{said}");
     assert!(!folder.path().join("state").exists());

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use super::Failure;
 use crate::config::{self, host::Host};
-use crate::lrf;
+use crate::{ecscf, lrf};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -19,7 +19,8 @@ pub fn main(args: Args) -> Result<(), Failure> {
     let lacks = Host::this().lacks(&config);
     let has_sockets = config.ports.iter().any(|port| port.driver == config::Driver::Socket);
     let lrf = config.lrf.as_ref().map(lrf::Setup::load).transpose().map_err(Failure::Usage)?;
-    let findings = lrf.iter().flat_map(lrf::Setup::findings);
+    let misfits = config.ecscf.iter().zip(&lrf).flat_map(|(ecscf, lrf)| ecscf::findings(ecscf, lrf));
+    let findings = lrf.iter().flat_map(lrf::Setup::findings).chain(misfits);
     let warnings: Vec<String> =
         config.warnings.into_iter().chain(lacks.iter().map(ToString::to_string)).chain(findings).collect();
     let verdict = match warnings.len() {

@@ -6,6 +6,7 @@
 mod calls;
 mod destination;
 mod edit;
+mod findings;
 pub mod live;
 mod notifier;
 mod proxy;
@@ -17,6 +18,7 @@ mod stats;
 #[cfg(test)]
 mod tests;
 
+pub use self::findings::findings;
 use self::stats::Stats;
 use crate::config::{Config, Hop, Server, Site};
 use crate::lrf::{Answer, Query};
