@@ -246,9 +246,13 @@ impl Search {
     fn advance(&mut self, cx: &mut Cx<'_>, books: &mut Books, relay: &mut Relay) {
         let Some(settings) = &cx.config.ecscf else { return };
         books.calls.assign((relay.call, relay.id), None);
+        let is_test = self.service.to_ascii_lowercase().starts_with("urn:service:test.");
         while let Some(mut next) = self.waiting.pop_front() {
             let cap = settings.max_calls.get(&*next.uri).copied().or(next.max_calls);
-            if !next.has_overflowed
+            if is_test && next.is_number() {
+                // The number would take the URN's place, and the PSAP could not tell it from an emergency.
+                cx.stats.detour(Detour::Unreachable);
+            } else if !next.has_overflowed
                 && relay.method == Method::Invite
                 && cap.is_some_and(|cap| books.calls.load(&next.uri) >= cap)
             {

@@ -270,3 +270,12 @@ fn a_huge_location_fails_no_call_whatever_else_the_body_has() {
         assert_eq!(sim.last(NORTH, "INVITE").split_once("\r\n\r\n").unwrap().1, body);
     }
 }
+
+#[test]
+fn a_test_call_rings_no_telephone_number() {
+    let mut sim = start("gateway = '192.0.2.7'", &[&format!("{NORTH};user=phone")]);
+    sim.world.routes.as_mut().unwrap().push(route("tel:+12125550111"));
+    sim.send(EDGE, &request("INVITE", "urn:service:test.sos", "a"));
+    sim.last(DEFAULT, "INVITE urn:service:test.sos ");
+    assert!(sim.seen(NORTH).is_empty() && sim.seen("192.0.2.7:5060").is_empty());
+}
