@@ -112,8 +112,11 @@ pub fn access_info(text: &str) -> Result<String, &'static str> {
     let text = text.trim();
     let as_cell = |radio| format!("3GPP-{radio}-FDD;utran-cell-id-3gpp={text}");
     let is_printable = text.len() <= LONGEST_VALUE && text.bytes().all(|byte| (b' '..=b'~').contains(&byte));
+    // Of the access types only 3GPP's start with a digit, so anything else that does is a mistyped cell.
+    let is_3gpp = text.get(..4).is_some_and(|start| start.eq_ignore_ascii_case("3GPP"));
     let value = match text.bytes().all(|byte| byte.is_ascii_hexdigit()) {
         true => ["E-UTRAN", "NR"].map(as_cell).into_iter().find(|it| Access::parse(it.as_bytes()).is_some()),
+        false if !is_3gpp && text.starts_with(|first: char| first.is_ascii_digit()) => None,
         false => is_printable.then(|| text.into()),
     };
     value.ok_or("expected MCC, MNC, TAC and cell as in 0010100A1001B20C, or a value of P-Access-Network-Info")
@@ -157,7 +160,12 @@ impl Msd {
         match (std::fs::File::open(text), unhex(text)) {
             (Ok(file), _) => {
                 file.take(LONGEST_DOCUMENT).read_to_end(&mut bytes).map_err(|why| why.to_string())?;
-                bytes = unhex(&text::decode(&bytes).content).unwrap_or(bytes);
+                // An MSD starts with its version, which is no letter. A text is the wrong file, and may hold secrets.
+                let content = text::decode(&bytes).content;
+                let is_text = content.chars().all(|letter| !letter.is_control() || letter.is_whitespace());
+                bytes = unhex(&content)
+                    .or((!is_text).then_some(bytes))
+                    .ok_or("the file holds text, but not pairs of hexadecimal digits")?;
             }
             (Err(_), Some(typed)) => bytes = typed,
             (Err(why), None) => return Err(format!("{why}; give a file, or pairs of hexadecimal digits")),

@@ -88,3 +88,22 @@ fn an_msd_is_bytes_or_digits_and_has_a_limit() {
     }
     assert!(Msd::read(&"00".repeat(140)).is_ok() && Msd::read(&"00".repeat(141)).is_err());
 }
+
+#[test]
+fn a_file_of_secrets_is_not_sent_as_an_msd() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    for saved in [&b"PASSWORD=hunter2\n"[..], b"\xff\xfeK\0=\x001\0", b"02 00 FG\r\n"] {
+        std::fs::write(&file, saved).unwrap();
+        assert_has(&Msd::read(file.path().to_str().unwrap()).err().unwrap(), &["holds text"]);
+    }
+}
+
+#[test]
+fn a_mistyped_cell_is_not_taken_for_an_access_type() {
+    for typed in ["0010100A1001B20G", "001-01-00A1-001B20C", "0010100A1001B20", ""] {
+        assert!(access_info(typed).is_err(), "{typed}");
+    }
+    for value in ["ADSL", "3gpp-GERAN;cgi-3gpp=262011234ABCD"] {
+        assert_eq!(access_info(value).as_deref(), Ok(value));
+    }
+}
