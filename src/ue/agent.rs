@@ -169,6 +169,10 @@ impl Agent {
         }
     }
 
+    pub fn has_proceeded(&self, id: u64) -> bool {
+        self.clients.iter().any(|(own, client)| *own == id && client.has_proceeded)
+    }
+
     /// The transaction whose owner has to see this response.
     pub fn on_response(&mut self, code: u16, response: &Message<'_>) -> Option<u64> {
         let Essentials { via, cseq, .. } = Essentials::of(response);

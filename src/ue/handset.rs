@@ -146,7 +146,7 @@ impl Wire {
                 (Output::Send(flow, message), Some(esp)) if flow.transport.is_protected() => {
                     let port = self.servers.get(&flow.listener).copied().unwrap_or_default();
                     let sent = esp.send(Endpoint { ip, port }, flow.remote.ip, &message);
-                    sent.unwrap_or_else(|why| phone.on_unreachable(unreachable(&why)));
+                    sent.unwrap_or_else(|why| phone.on_unreachable(unreachable(&why), clock.now()));
                 }
                 // What it does not take comes back as an event.
                 (Output::Send(flow, message), _) => _ = self.station.send(flow, &message),
@@ -167,7 +167,7 @@ impl Wire {
                         "an ICMP error came"
                     };
                     let why = self.station.take_fault().map_or(usual.into(), |fault| fault.to_string());
-                    phone.on_unreachable(unreachable(&why));
+                    phone.on_unreachable(unreachable(&why), clock.now());
                 }
                 Event::Unreachable(_) => {}
             }

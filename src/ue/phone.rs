@@ -106,12 +106,14 @@ impl<'a> Phone<'a> {
         self.end(end);
     }
 
-    pub fn on_unreachable(&mut self, why: String) {
-        self.end(match &self.stage {
+    pub fn on_unreachable(&mut self, why: String, now: Time) {
+        self.agent.log.now = now;
+        let end = match &mut self.stage {
             Stage::Registering(_) => Some((Outcome::Unreachable, why)),
-            Stage::Calling(session) => session.on_unreachable(why),
+            Stage::Calling(session) => session.on_unreachable(&mut self.agent, why),
             Stage::Done => None,
-        });
+        };
+        self.end(end);
     }
 
     /// Leaves no PSAP ringing or on the line.

@@ -150,6 +150,7 @@ impl<'a> Session<'a> {
             State::Releasing(_, end) if is_ours => (None, Some(end.clone())),
             _ => (None, None),
         };
+        let is = |method: &str| request.message.bytes().starts_with(method.as_bytes());
         let status = match request.method {
             _ if !is_ours => {
                 refuse(agent, request);
@@ -157,10 +158,11 @@ impl<'a> Session<'a> {
             }
             // No media flows, so there is no session to change.
             Method::Invite => "488 Not Acceptable Here",
-            _ if request.message.bytes().starts_with(b"UPDATE") && !request.message.body().is_empty() => {
-                "488 Not Acceptable Here"
-            }
-            _ => "200 OK",
+            _ if is("UPDATE ") && !request.message.body().is_empty() => "488 Not Acceptable Here",
+            Method::Bye | Method::Cancel | Method::Options => "200 OK",
+            _ if ["INFO ", "MESSAGE ", "UPDATE "].into_iter().any(is) => "200 OK",
+            // A PSAP must not think that its REFER is being followed.
+            _ => "501 Not Implemented",
         };
         agent.answer(request, status);
         if let (Some(dialog), Payload::Ecall(msd), Some(_)) =
@@ -184,10 +186,11 @@ impl<'a> Session<'a> {
         }
     }
 
-    /// A call that is up outlives its connection, since the BYE opens another.
-    pub fn on_unreachable(&self, why: String) -> Option<End> {
+    /// A call that rings or is up outlives its connection, since the CANCEL or the BYE opens another.
+    pub fn on_unreachable(&mut self, agent: &mut Agent, why: String) -> Option<End> {
         match &self.state {
-            State::Calling | State::Ringing => Some((Outcome::Unreachable, why)),
+            State::Calling if !agent.has_proceeded(self.id) => Some((Outcome::Unreachable, why)),
+            State::Calling | State::Ringing => self.hang_up(agent, (Outcome::Unreachable, why)),
             State::Talking(_) => None,
             State::Releasing(_, end) => Some(unreleased(end, why)),
             State::Cancelling(end) => Some(end.clone()),

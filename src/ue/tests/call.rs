@@ -78,6 +78,35 @@ fn a_call_that_rings_too_long_is_cancelled() {
 }
 
 #[test]
+fn a_lost_connection_leaves_no_psap_ringing() {
+    let plan = plan("test");
+    for code in [100, 180] {
+        let mut sim = Sim::new(&plan);
+        let invite = sim.expect("INVITE");
+        sim.respond(&invite, code, "");
+        sim.phone.on_unreachable("the connection ended".into(), sim.now);
+        sim.expect("CANCEL");
+        sim.phone.on_unreachable("the next was refused".into(), sim.now);
+        assert_eq!(sim.ends(Outcome::Unreachable).reason, "the connection ended");
+    }
+}
+
+#[test]
+fn what_the_phone_does_not_do_gets_no_200() {
+    let plan = plan("test");
+    let mut sim = Sim::new(&plan);
+    let invite = sim.expect("INVITE");
+    sim.respond(&invite, 200, "");
+    sim.expect("ACK");
+    for (method, code) in
+        [("REFER", 501), ("SUBSCRIBE", 501), ("INFORM", 501), ("UPDATE", 200), ("MESSAGE", 200)]
+    {
+        sim.deliver(&from_psap(&invite, method, ""));
+        sim.expect(&format!("SIP/2.0 {code}"));
+    }
+}
+
+#[test]
 fn an_answer_that_crosses_the_cancel_is_hung_up() {
     let plan = plan("sos");
     let mut sim = Sim::new(&plan);
