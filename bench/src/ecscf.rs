@@ -6,23 +6,31 @@ use crate::table::{Mark, Table};
 use crate::{Result, lrf, tester};
 
 const SECONDS: f64 = 1.5;
-const CEILING: f64 = 32e3;
+const CEILING: f64 = 24e3;
 const CONFIG: &str = "state_dir = 'state'\n[ecscf]\nlisten = '198.18.0.1:5060'\nnetworks = ['198.18.0.0/15']\n\
                       default_psap = '198.18.0.2:5081'\n[lrf]\nboundaries = 'psaps.geojson'\ncells = 'cells.csv'\n";
 
 pub fn calls(lab: &Lab, table: &mut Table) -> Result {
+    lrf::write_files(lab)?;
+    // With a whole core either would outrun the tester, so each shares its core with a busy loop.
+    let _rival =
+        lab.start("rival", &format!("taskset -c {} timeout 120 sh -c 'while :; do :; done'", lab.cpus[0]))?;
     // It starts afresh for each rate, so that one overload does not spoil the next try.
     let kamailio = Kamailio::Stateful;
     let theirs = tester::bisect(CEILING, |rate| kamailio.start(lab).and_then(|_running| set_up(lab, rate)))?;
 
-    lrf::write_files(lab)?;
     std::fs::write(lab.path("ecscf.toml"), CONFIG)?;
     lab.isolate_on_loopback()?;
     let line = format!("taskset -c {} '{}' run --config ecscf.toml", lab.cpus[0], lab.sosedge);
     let mut ecscf = lab.start("ecscf", &line)?;
     ecscf.wait_until(|said| said.contains(" ready"))?;
     let ours = tester::bisect(CEILING, |rate| set_up(lab, rate))?;
-    table.compare("calls set up and ended by the E-CSCF", ours, (kamailio.name(), theirs), Mark::Times(1.0));
+    table.compare(
+        "calls set up and ended by the E-CSCF, on half a core",
+        ours,
+        (kamailio.name(), theirs),
+        Mark::Times(1.0),
+    );
     Ok(())
 }
 

@@ -352,6 +352,7 @@ impl Search {
             (&self.service, self.tried.len(), (cx.now - self.started).as_millis());
         match outcome {
             Outcome::Failed => error!("no PSAP took a request for {service}: {attempts} tried in {after} ms"),
+            _ if attempts <= 1 && !cx.stats.may_log(cx.now) => {}
             _ => {
                 info!("request for {service}: {} at {psap}; {attempts} tried in {after} ms", outcome.label())
             }

@@ -4,9 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use crate::telemetry::{Counter, Metrics, Sample, labels};
+use crate::time::Time;
 
 /// Each is a series in the metrics. Further PSAPs are counted under no name.
 const MOST_PSAPS: usize = 1024;
+const MOST_LINES_A_SECOND: u64 = 100;
 
 labels! {
     /// Every way for a message to end here.
@@ -68,6 +70,8 @@ pub struct Stats {
     requests: [Counter; Outcome::COUNT],
     detours: [Counter; Detour::COUNT],
     pub calls: Counter,
+    /// The second of the last line in the log, and how many it has had.
+    logged: [Counter; 2],
     /// The admin thread holds it only to copy it.
     answers: Mutex<BTreeMap<Arc<str>, u64>>,
 }
@@ -89,6 +93,14 @@ impl Stats {
         let mut answers = self.answers.lock().unwrap_or_else(PoisonError::into_inner);
         let has_room = answers.len() < MOST_PSAPS || answers.contains_key(psap);
         *answers.entry(if has_room { Arc::clone(psap) } else { Arc::default() }).or_default() += 1;
+    }
+
+    /// Whether the log has room for one more request that went as it should.
+    pub fn may_log(&self, now: Time) -> bool {
+        let ([second, lines], this_second) = (&self.logged, now.seconds().into());
+        lines.set(if second.get() == this_second { lines.get() + 1 } else { 1 });
+        second.set(this_second);
+        lines.get() <= MOST_LINES_A_SECOND
     }
 
     pub fn detour(&self, detour: Detour) {

@@ -25,6 +25,9 @@ use crate::time::Time;
 /// For all that needs no telling apart: the UDP sockets, and other threads.
 const ANY: Token = Token(usize::MAX);
 
+/// After a burst that emptied the queue. Messages then share their system calls, and wake nobody.
+const GATHER_FOR: Duration = Duration::from_micros(100);
+
 pub enum Event {
     Message(Flow, Vec<u8>),
     /// An ICMP error, a connection that has ended, or a message that could not be sent.
@@ -66,7 +69,7 @@ impl Bound {
             lines: self.lines,
             unreachable,
             events: VecDeque::new(),
-            has_backlog: false,
+            load: Load::Idle,
         }
     }
 }
@@ -78,7 +81,7 @@ pub struct Station {
     lines: Lines,
     unreachable: Receiver<Endpoint>,
     events: VecDeque<Event>,
-    has_backlog: bool,
+    load: Load,
 }
 
 impl Station {
@@ -86,7 +89,11 @@ impl Station {
     pub fn turn(&mut self, limit: Duration, now: Time) -> io::Result<()> {
         self.udp.flush();
         self.lines.flush(now, &mut self.events);
-        let is_busy = self.has_backlog || self.lines.has_backlog() || !self.events.is_empty();
+        if self.load == Load::Drained && !self.lines.has_backlog() {
+            std::thread::sleep(GATHER_FOR.min(limit));
+        }
+        // Only a read that finds nothing shows that no datagram waits behind an error.
+        let is_busy = self.load != Load::Idle || self.lines.has_backlog() || !self.events.is_empty();
         match self.poll.poll(&mut self.ready, Some(if is_busy { Duration::ZERO } else { limit })) {
             Err(error) if error.kind() != io::ErrorKind::Interrupted => return Err(error),
             _ => {}
@@ -101,11 +108,9 @@ impl Station {
         if has_errors {
             self.udp.read_errors();
         }
-        let load = self.udp.receive(now, |burst| {
+        self.load = self.udp.receive(now, |burst| {
             self.events.extend(burst.iter().map(|it| Event::Message(it.flow, it.payload.into())));
         });
-        // Only a read that finds nothing shows that no datagram waits behind an error.
-        self.has_backlog = load != Load::Idle;
         self.events
             .extend(self.unreachable.try_iter().map(|target| Event::Unreachable(Flow::udp(0, target))));
         self.lines.read(now, &mut self.events);
