@@ -19,6 +19,15 @@ fn an_ip_psap_is_the_top_route_and_the_urn_stays() {
 }
 
 #[test]
+fn a_test_call_never_leaves_as_a_telephone_number() {
+    let mut sim = start("gateway = '192.0.2.7'", &[]);
+    sim.world.routes = Some(vec![route("tel:+12125550111"), route("sip:+12125550111@192.0.2.7;user=phone")]);
+    sim.send(EDGE, &request("INVITE", "urn:service:test.sos", "a"));
+    sim.last(DEFAULT, "INVITE urn:service:test.sos ");
+    assert!(sim.seen("192.0.2.7:5060").is_empty());
+}
+
+#[test]
 fn strangers_ordinary_calls_and_loops_are_refused() {
     let mut sim = start("", &[NORTH]);
     sim.send(SOUTH, &invite("a"));
