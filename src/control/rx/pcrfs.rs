@@ -1,0 +1,53 @@
+//! The configured PCRFs.
+
+use std::net::SocketAddr;
+use std::time::SystemTime;
+
+use super::Post;
+use super::session::Id;
+use crate::diameter::Peer;
+
+#[derive(Default)]
+pub struct Pcrfs {
+    /// In order of preference.
+    pub peers: Vec<Peer>,
+    last_session: u64,
+}
+
+impl Pcrfs {
+    /// Follows a reload. A connection stays if its address and our name do.
+    pub fn follow(&mut self, post: &Post<'_>) {
+        let wanted = || post.cx.policy.config.rx.iter().flat_map(|rx| rx.pcrfs.iter().map(|it| (*it, &rx.origin)));
+        if wanted().eq(self.peers.iter().map(|peer| (peer.address, &peer.origin))) {
+            return;
+        }
+        let clock = post.wall.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        self.last_session = self.last_session.max(clock.as_secs() << 32);
+        let mut before = std::mem::take(&mut self.peers);
+        for (address, origin) in wanted() {
+            let seed = post.cx.shared.keys.digest_in(clock.as_nanos() as u64, address.to_string().as_bytes());
+            let kept = before.extract_if(.., |peer| peer.address == address && peer.origin == *origin).next();
+            self.peers.push(kept.unwrap_or_else(|| Peer::new(address, origin.clone(), seed as u32)));
+        }
+        before.into_iter().for_each(Peer::leave);
+    }
+
+    pub fn at(&mut self, address: SocketAddr) -> Option<&mut Peer> {
+        self.peers.iter_mut().find(|peer| peer.address == address)
+    }
+
+    pub fn up(&self) -> usize {
+        self.peers.iter().filter(|peer| peer.opened().is_some()).count()
+    }
+
+    /// The best one that is up, or for a later try the next in turn.
+    pub fn choose(&self, tries: u32) -> Option<SocketAddr> {
+        let place = (tries as usize).checked_rem(self.up())?;
+        self.peers.iter().filter(|peer| peer.opened().is_some()).nth(place).map(|peer| peer.address)
+    }
+
+    pub fn next_id(&mut self, call: u64) -> Id {
+        self.last_session += 1;
+        Id { number: self.last_session, call }
+    }
+}

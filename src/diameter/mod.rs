@@ -1,0 +1,10 @@
+//! Diameter (RFC 6733), as far as a client of Rx needs it. Only `tcp` does I/O, and nothing reads a clock.
+
+pub mod dictionary;
+mod message;
+mod peer;
+mod tcp;
+
+pub use message::{Avps, Header, Message, Writer};
+pub use peer::{Dial, Origin, Peer, Stream};
+pub use tcp::Tcp;
