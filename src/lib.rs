@@ -17,6 +17,7 @@ mod capture;
 mod classify;
 mod config;
 mod control;
+mod diameter;
 mod ecscf;
 mod edge;
 mod flood;

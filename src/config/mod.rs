@@ -16,6 +16,7 @@ mod pcscf;
 mod problem;
 mod reload;
 mod rules;
+mod rx;
 mod sections;
 mod site;
 #[cfg(test)]
@@ -32,6 +33,7 @@ pub use load::{load, parse};
 pub use lrf::{Lrf, Psap};
 pub use problem::Error;
 pub use reload::{keeps_its_servers, needs_restart, take_over};
+pub use rx::Rx;
 pub use site::Site;
 pub use tls::Tls;
 
@@ -56,6 +58,7 @@ pub struct Config {
     pub emergency: Emergency,
     pub pcscf: Pcscf,
     pub ipsec: Option<Ipsec>,
+    pub rx: Option<Rx>,
     pub lrf: Option<Lrf>,
     pub records: Records,
     pub admin: Option<Admin>,

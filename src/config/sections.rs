@@ -29,6 +29,7 @@ pub fn config(root: &Key, base_dir: &Path, warnings: &mut Vec<Problem>) -> Resul
         emergency_,
         pcscf_,
         ipsec_,
+        rx_,
         records_,
         admin_,
         hep_,
@@ -44,6 +45,7 @@ pub fn config(root: &Key, base_dir: &Path, warnings: &mut Vec<Problem>) -> Resul
         "emergency",
         "pcscf",
         "ipsec",
+        "rx",
         "records",
         "admin",
         "hep",
@@ -58,6 +60,7 @@ pub fn config(root: &Key, base_dir: &Path, warnings: &mut Vec<Problem>) -> Resul
     let mut config = Config {
         state_dir: base_dir.join(state_dir.or("/var/lib/sosedge", |key| key.text("a directory"))?),
         ipsec: ipsec::section(&ipsec_, port_list.first().map_or(Driver::Socket, |port| port.driver))?,
+        rx: rx_.optional(|table| super::rx::section(table, !port_list.is_empty()))?,
         ports: port_list,
         workers: workers(&workers_)?,
         sip: sip(&sip_)?,

@@ -42,9 +42,14 @@ pub fn host(key: &Key) -> Result<IpAddr> {
 
 pub fn name_server(key: &Key) -> Result<SocketAddr> {
     const DNS_PORT: u16 = 53;
-    let parse = |text: &str| text.parse().ok().or_else(|| Some(SocketAddr::new(ip(text)?, DNS_PORT)));
-    let what = "an IP address, like \"192.0.2.53\" or \"192.0.2.53:5353\"";
-    let server = key.parsed(what, |text| parse(text).filter(|server| server.port() != 0))?;
+    server(key, DNS_PORT)
+}
+
+/// An address, with a port unless it is the usual one.
+pub fn server(key: &Key, usual_port: u16) -> Result<SocketAddr> {
+    let parse = |text: &str| text.parse().ok().or_else(|| Some(SocketAddr::new(ip(text)?, usual_port)));
+    let what = format!("an IP address, like \"192.0.2.53\" or \"192.0.2.53:{usual_port}\"");
+    let server = key.parsed(&what, |text| parse(text).filter(|server| server.port() != 0))?;
     Ok(SocketAddr::new(unicast(key, server.ip().to_canonical())?, server.port()))
 }
 

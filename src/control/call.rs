@@ -91,6 +91,16 @@ impl Call {
         self.request.len()
     }
 
+    /// `rewrite` must leave the headers of the hop in their place.
+    pub fn amend(&mut self, rewrite: impl FnOnce(&Message<'_>) -> Vec<u8>) {
+        let mut parser = Parser::new();
+        let Ok(request) = parser.parse(&self.request).map(|request| rewrite(&request)) else { return };
+        if let Ok(message) = parser.parse(&request) {
+            self.record = std::mem::take(&mut self.record).with_asserted(&message);
+            self.request = request;
+        }
+    }
+
     /// The E-CSCF whose answer the caller waits for.
     pub fn live(&self) -> Option<Peer> {
         self.legs.last().filter(|_| !matches!(self.state, State::Completed { .. })).map(|leg| leg.peer)

@@ -8,6 +8,7 @@ mod keys;
 mod post;
 mod record;
 mod registrar;
+mod rx;
 mod status;
 mod supervisor;
 mod throttle;
@@ -21,9 +22,12 @@ use std::time::{Duration, SystemTime};
 pub use journal::Event;
 pub use keys::load_keys;
 pub use record::Record;
+#[cfg(test)]
+pub use rx::Event as RxEvent;
 pub use status::Status;
 
 use crate::config::Config;
+use crate::diameter::Tcp;
 use crate::pipeline::{Context, News, Note, Registered, Shared};
 use crate::sip::Parser;
 use crate::telemetry::Counters;
@@ -32,6 +36,7 @@ use health::Health;
 use journal::Journal;
 use post::Post;
 use registrar::Registrar;
+use rx::Rx;
 use supervisor::Supervisor;
 use throttle::Throttle;
 
@@ -47,6 +52,7 @@ pub struct Control {
     parser: Parser,
     registrar: Registrar,
     supervisor: Supervisor,
+    rx: Rx,
     health: Health,
     throttle: Throttle,
     /// The proxy's code wants some; nothing that runs here counts in them.
@@ -68,6 +74,12 @@ impl Control {
         (Self::with_journal(shared, journal, status), events)
     }
 
+    /// Reaches the PCRFs this way instead of over TCP.
+    #[cfg(test)]
+    pub fn dial_with(&mut self, dial: impl crate::diameter::Dial + 'static) {
+        self.rx = Rx::new(Box::new(dial));
+    }
+
     fn with_journal(shared: Arc<Shared>, journal: Journal, status: Arc<Status>) -> Self {
         Self {
             shared,
@@ -76,6 +88,7 @@ impl Control {
             parser: Parser::new(),
             registrar: Registrar::default(),
             supervisor: Supervisor::default(),
+            rx: Rx::new(Box::new(Tcp)),
             health: Health::default(),
             throttle: Throttle::default(),
             counters: Counters::default(),
@@ -97,12 +110,13 @@ impl Control {
                 std::thread::sleep(REST);
             }
         }
+        self.rx.stop();
         self.supervisor.abandon(&self.journal);
     }
 
     /// Reads its letters and runs its timers. Says whether more letters are waiting.
     pub fn step(&mut self, now: Time, wall: SystemTime) -> bool {
-        let Self { shared, status, journal, parser, registrar, supervisor, health, throttle, counters } =
+        let Self { shared, status, journal, parser, registrar, supervisor, rx, health, throttle, counters } =
             self;
         shared.beat(now);
         let policy = Arc::clone(&shared.policy());
@@ -126,7 +140,7 @@ impl Control {
         let mut read = |note: Note, bytes: &[u8]| {
             health.observe(post, &note, bytes);
             registrar.observe(post, &note);
-            supervisor.read(post, note, bytes);
+            rx.read(post, supervisor, note, bytes);
         };
         let notes_wait =
             std::iter::from_fn(|| shared.notes.take(&mut read)).take(MOST_LETTERS).count() == MOST_LETTERS;
@@ -136,6 +150,7 @@ impl Control {
             let lost = health.tick(post, |peer| supervisor.waits_for(peer));
             supervisor.tick(post, &lost);
         }
+        rx.tick(post, supervisor);
         registrar.tick(post);
         throttle.tick(post);
         busy || notes_wait

@@ -124,7 +124,12 @@ impl Record {
     /// Only for a request as we sent it: in one as it came, the header is the caller's own word.
     pub fn with_asserted(self, sent: &Message<'_>) -> Self {
         let identities = sent.list(Name::PAssertedIdentity).filter_map(Address::parse).take(2);
-        Self { asserted: identities.map(|identity| text(identity.uri)).collect(), ..self }
+        let provided = sent.list(Name::PAccessNetworkInfo).find(|value| is_network_provided(value));
+        let (access_type, cell) = match provided.map(AccessInfo::parse) {
+            Some(access) => (Some(text(access.access_type)), access.cell().map(text)),
+            None => (self.access_type, self.cell),
+        };
+        Self { asserted: identities.map(|identity| text(identity.uri)).collect(), access_type, cell, ..self }
     }
 
     pub fn open_attempt(&mut self, ecscf: Endpoint, after: Duration) {

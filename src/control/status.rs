@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use super::journal::Event;
 use super::record::{Outcome, Record};
+use super::rx;
 use crate::pipeline::Shared;
 use crate::telemetry::{Counter, Metrics, Sample};
 use crate::time::{Clock, Monotonic};
@@ -26,6 +27,7 @@ pub struct Status {
     pub records_unwritten: Counter,
     /// Messages for which the ring to the workers had no room.
     pub unsent: Counter,
+    pub rx: rx::Stats,
     pub calls: Mutex<Calls>,
 }
 
@@ -80,6 +82,7 @@ impl Status {
             let kinds = status.registrations.iter().zip(["normal", "emergency"]);
             kinds.map(|(count, kind)| Sample::new(count.get()).label("kind", kind)).collect()
         });
+        rx::Stats::add_metrics(self, metrics);
         let associations = Arc::clone(&shared.associations);
         metrics.gauge(
             "security_associations",

@@ -8,7 +8,7 @@ use super::journal::{Event, Journal};
 use super::post::Post;
 use super::record::{Outcome, Record};
 use crate::pipeline::{Note, Peer, Refused, Sent, TRANSACTION_SECONDS};
-use crate::sip::{CSeq, Method, Name, Parser, StartLine};
+use crate::sip::{CSeq, Message, Method, Name, Parser, StartLine};
 use crate::time::Time;
 
 /// Callers who are not known may have half of each. Beyond them, workers forward statelessly.
@@ -63,6 +63,7 @@ impl Supervisor {
             }
             Note::Ended { call, .. } => post.journal.write(Event::Ended { call }),
             Note::Closed(_) => {}
+            Note::Passed { .. } => {}
             Note::Unreachable(target) => {
                 self.unreachable
                     .extend(post.cx.policy.peer(target).filter(|peer| !self.unreachable.contains(peer)));
@@ -102,6 +103,15 @@ impl Supervisor {
                 post.status.calls_unsupervised.add(1);
                 post.journal.write(Event::Settled(Record { outcome: Outcome::Unknown, ..record }));
             }
+        }
+    }
+
+    /// Rewrites a request for its record, and for the E-CSCFs that are yet to be tried.
+    pub fn amend(&mut self, transaction: u64, rewrite: impl FnOnce(&Message<'_>) -> Vec<u8>) {
+        if let Some((call, _)) = self.calls.get_mut(&transaction) {
+            self.bytes -= call.size();
+            call.amend(rewrite);
+            self.bytes += call.size();
         }
     }
 

@@ -51,8 +51,10 @@ pub enum Note {
     Acknowledged { transaction: u64 },
     /// With a response as it came, to a supervised request or to one of our own.
     Response { transaction: u64, token: Token, relayed: bool },
-    /// A BYE passed in the emergency call with this digest.
+    /// A BYE passed in the emergency call with this digest. With `[rx]`, its headers come too.
     Ended { call: u64, token: Token },
+    /// With `[rx]` only: with a message of an emergency call that no other note has.
+    Passed { token: Token },
     /// An ICMP error came for this target, or a connection to it has failed.
     Unreachable(Target),
     /// A connection with a registration has ended.
@@ -76,6 +78,16 @@ pub struct Sent {
     pub dialled_len: usize,
     /// The headers of the request as sent that differ from one attempt to the next.
     pub hop_headers: Range<usize>,
+    /// If a PCRF is to hear of the call.
+    pub bearer: Option<Bearer>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Bearer {
+    /// The request has not left after all: the control thread sends it, with what the PCRF says.
+    pub is_held: bool,
+    /// The caller is not registered.
+    pub is_anonymous: bool,
 }
 
 impl Sent {

@@ -33,7 +33,7 @@ mod waiting;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use attempt::{Attempt, News, Note, Refused, Registered, Sent, calls_for_failover};
+pub use attempt::{Attempt, Bearer, News, Note, Refused, Registered, Sent, calls_for_failover};
 pub use bindings::{Binding, Bucket, Buckets};
 pub use gate::Gate;
 pub use io::{BURST, Datagram, Egress, Flow, Urgency};

@@ -72,6 +72,8 @@ pub struct Shared {
     pub registrations: [Mailbox<Registered>; 2],
     /// From the control thread, for any worker to send.
     pub outbox: Mailbox<(Flow, Urgency)>,
+    /// `rx.wait_ms` is set, and a PCRF is up and has been prompt.
+    pub pcrf_is_worth_waiting_for: AtomicBool,
 
     policy: ArcSwap<Policy>,
     /// Earlier snapshots, kept so that no worker is the one to free them.
@@ -101,6 +103,7 @@ impl Shared {
             notes: Mailbox::new(2048),
             registrations: [Mailbox::new(256), Mailbox::new(1024)],
             outbox: Mailbox::new(1024),
+            pcrf_is_worth_waiting_for: AtomicBool::new(false),
             policy: ArcSwap::from_pointee(Policy::new(config, None)),
             retired: Mutex::default(),
             heartbeat: AtomicU64::new(0),

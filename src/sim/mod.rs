@@ -2,6 +2,7 @@
 //! and drops blindly when it is full.
 
 mod flood;
+mod pcrf;
 mod port;
 mod sip;
 mod tests;

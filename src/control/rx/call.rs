@@ -95,14 +95,14 @@ impl Call {
             Some(session) => Some(session.pcrf),
             None => pcrfs.choose(self.failures.saturating_add(self.refusals)),
         };
+        let (id, told) = (pcrfs.next_id(call), self.told.take());
+        let Some(pcrf) = address.and_then(|it| pcrfs.at(it)).filter(|pcrf| pcrf.takes_requests()) else { return };
         let media = self.dialog.media.describe(self.source);
-        let Some(address) = address.filter(|_| self.told.as_ref() != Some(&media)) else { return };
-        let id = pcrfs.next_id(call);
-        self.told = None;
-        let Some(pcrf) = pcrfs.at(address).filter(|pcrf| pcrf.takes_requests()) else { return };
-        let begin = || Session::new(id, &config.origin.host, address, &config.pcrf_realm, now);
-        let session = self.session.take().unwrap_or_else(begin);
-        self.session = Some(self.send(pcrf, session, &media, now));
+        if told.as_ref() != Some(&media) {
+            let begin = || Session::new(id, &config.origin.host, pcrf.address, &config.pcrf_realm, now);
+            let session = self.session.take().unwrap_or_else(begin);
+            self.session = Some(self.send(pcrf, session, &media, now));
+        }
         self.told = Some(media);
     }
 

@@ -52,15 +52,15 @@ impl Dialog {
         self.last_heard = cx.now;
         self.has_response |= code.is_some();
 
-        let place = self.callees.iter().position(|(known, _)| *known == callee);
+        let is_new = self.callees.iter().all(|(known, _)| *known != callee);
         match (cseq.method, code) {
-            (b"INVITE", Some(200..300)) if place.is_none() && self.callees.len() < MOST_CALLEES => {
+            (b"INVITE", Some(200..300)) if is_new && self.callees.len() < MOST_CALLEES => {
                 self.callees.push((callee, true));
             }
             (b"INVITE", Some(300..)) if is_first => self.has_ended |= !self.is_answered(),
             // RFC 3261 §12.2.1.2. A phone that two PSAPs have answered hangs up on one only.
             (b"BYE", _) | (b"INVITE" | b"UPDATE", Some(408 | 481)) => {
-                place.into_iter().for_each(|place| self.callees[place].1 = false);
+                self.callees.iter_mut().for_each(|(it, is_there)| *is_there &= tag.is_some() && *it != callee);
                 self.has_ended |= (self.is_answered() || cseq.method == b"BYE")
                     && self.callees.iter().all(|(_, is_there)| !is_there);
             }

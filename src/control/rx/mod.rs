@@ -17,7 +17,7 @@ use std::net::SocketAddr;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-pub use stats::Stats;
+pub use stats::{Event, Stats};
 
 use super::post::Post;
 use super::supervisor::Supervisor;
@@ -25,12 +25,12 @@ use crate::diameter::dictionary::*;
 use crate::diameter::{Dial, Message, Peer};
 use crate::pipeline::{Note, Sent, Token};
 use crate::sip::{Name, Parser};
+use crate::time::Time;
 use crate::transaction::Agenda;
 use call::{ACCESS_NETWORK_INFO_REPORT, BEARER_LOST, Call, promises_location};
 use hold::{Held, Holds};
 use pcrfs::Pcrfs;
 use session::{ADMINISTRATIVE, Endings, Id, LOGOUT, Session};
-use stats::Event;
 
 /// Callers who are not known may have half.
 const MOST_CALLS: usize = 8192;
@@ -176,7 +176,7 @@ impl Rx {
     }
 
     /// Takes the call that has this session out of the table, and says when the session began.
-    fn owner(&mut self, id: Id) -> Option<(Call, crate::time::Time)> {
+    fn owner(&mut self, id: Id) -> Option<(Call, Time)> {
         let since = self.calls.get(id.call)?.session.as_ref().filter(|session| session.id == id)?.since;
         Some((self.calls.take(id.call)?, since))
     }
@@ -202,7 +202,7 @@ impl Rx {
         if actions().any(|action| BEARER_LOST.contains(&action)) {
             post.status.rx.count(Event::BearerLost);
         }
-        learn(post, supervisor, &mut call, request);
+        learn(supervisor, &mut call, request);
         // A relay can deliver the RAR before the AAA, which has the identities.
         let lacks_identities = call.is_anonymous && call.session.as_ref().is_some_and(|it| !it.is_granted);
         self.keep(post, id.call, call, false);
@@ -232,7 +232,7 @@ impl Rx {
         let is_first = call.session.as_ref().filter(is_awaited).map(|session| !session.is_granted);
         if is_first.is_some() {
             call.hear(post, answer, self.pcrfs.up(), &mut self.endings);
-            learn(post, supervisor, &mut call, answer);
+            learn(supervisor, &mut call, answer);
         }
         let (transaction, is_located) = (call.dialog.transaction, call.provided.access.is_some());
         self.keep(post, id.call, call, true);
@@ -257,8 +257,8 @@ fn wait(post: &Post<'_>) -> Duration {
 }
 
 /// What comes after the INVITE has left still serves its record, and a further E-CSCF.
-fn learn(post: &Post<'_>, supervisor: &mut Supervisor, call: &mut Call, message: &Message<'_>) {
+fn learn(supervisor: &mut Supervisor, call: &mut Call, message: &Message<'_>) {
     if call.provided.learn(message.avps, call.is_anonymous) {
-        supervisor.amend(post, call.dialog.transaction, |request| call.provided.put_into(request));
+        supervisor.amend(call.dialog.transaction, |request| call.provided.put_into(request));
     }
 }

@@ -33,24 +33,24 @@ impl<E: Egress> Sender<'_, E> {
     #[inline(never)]
     pub(super) fn show_request(&self, request: &Request<'_>, token: Token) {
         if request.to_tag.is_some() && !request.message.body().is_empty() {
-            self.show(request.message, request.call, token);
+            self.show(request.message, token);
         }
     }
 
     /// A response that is being relayed.
     #[inline(never)]
-    pub(super) fn show_response(&self, response: &Message<'_>, code: u16, call: u64, token: Token) {
+    pub(super) fn show_response(&self, response: &Message<'_>, code: u16, token: Token) {
         let Context { shared, now, .. } = *self.cx;
         let headers = Essentials::of(response);
         let attempt = headers.via.and_then(|via| shared.attempt(hop::transaction_of(via.branch)?, now));
         let is_shown_anyway = attempt.is_some_and(|attempt| attempt.supervised);
         if code > 100 && !is_shown_anyway && headers.cseq.is_some_and(|cseq| cseq.method != b"REGISTER") {
-            self.show(response, call, token);
+            self.show(response, token);
         }
     }
 
     /// Supervision matters more, so half of the ring is left to it.
-    fn show(&self, message: &Message<'_>, call: u64, token: Token) {
-        self.note_unless_busy(Note::Passed { call, token }, &[message.bytes()], false);
+    fn show(&self, message: &Message<'_>, token: Token) {
+        self.note_unless_busy(Note::Passed { token }, &[message.bytes()], false);
     }
 }

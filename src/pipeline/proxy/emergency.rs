@@ -191,8 +191,11 @@ impl<E: Egress> Sender<'_, E> {
             );
         }
         shared.set_ecscf(request.call, (call.attempt.peer, call.route.token.rank), now, TRANSACTION_SECONDS);
-        let sent = self.egress.send(call.route.target(), self.out, call.route.token.urgency());
-        let unsendable = |reason| matches!(sent, Err(failure) if failure == reason);
+        let rx = self.cx.policy.config.rx.as_ref();
+        let bearer = rx.and_then(|rx| self.bearer(rx, request, &call.route, call.urn));
+        let is_held = bearer.is_some_and(|bearer| bearer.is_held);
+        let (target, urgency) = (call.route.target(), call.route.token.urgency());
+        let mut sent = if is_held { Ok(()) } else { self.egress.send(target, self.out, urgency) };
         let copy = Sent {
             at: request.at,
             forwarded: now,
@@ -204,13 +207,17 @@ impl<E: Egress> Sender<'_, E> {
             rule,
             dialled_len: request.uri.len().min(Sent::LONGEST_URI),
             hop_headers,
+            bearer,
         };
         let parts = [&request.uri[..copy.dialled_len], self.out];
-        let handed_over = !unsendable(DropReason::TooLarge)
+        let handed_over = sent != Err(DropReason::TooLarge)
             && self.note_unless_busy(Note::Sent(copy), &parts, request.is_known());
         if !handed_over {
             shared.release_attempt(request.transaction, now);
-            if unsendable(DropReason::TooLarge) || unsendable(DropReason::NoRoute) {
+            if is_held {
+                sent = self.egress.send(target, self.out, urgency);
+            }
+            if matches!(sent, Err(DropReason::TooLarge | DropReason::NoRoute)) {
                 shared.attempts.remove(request.transaction, now);
                 self.redirect(
                     request,

@@ -9,7 +9,7 @@ use super::request::Request;
 use super::route::{RequestUri, Route, Routes};
 use super::trust::{self, retain};
 use super::{agreement, challenge, register};
-use crate::pipeline::{Egress, Note, Origin, Rank};
+use crate::pipeline::{Egress, Note, Origin, Rank, Token};
 use crate::sip::{Essentials, Header, Method, Name, Names, Splice, Write};
 use crate::telemetry::DropReason;
 
@@ -23,14 +23,22 @@ impl<E: Egress> Sender<'_, E> {
     pub(super) fn forward(&mut self, request: &Request<'_>, route: &Route<'_>) -> Result<(), DropReason> {
         self.write(request, route);
         let sent = self.egress.send(route.target(), self.out, route.token.urgency());
-        if request.method == Method::Bye && matches!(route.token.rank, Rank::Emergency | Rank::Test) {
-            self.note_unless_busy(
-                Note::Ended { call: request.call, token: route.token },
-                &[],
-                request.is_known(),
-            );
+        if matches!(route.token.rank, Rank::Emergency | Rank::Test) {
+            self.report(request, route.token);
         }
         sent
+    }
+
+    /// Tells the control thread what it needs of a request in an emergency call.
+    #[inline(never)]
+    fn report(&self, request: &Request<'_>, token: Token) {
+        let has_rx = self.cx.policy.config.rx.is_some();
+        if request.method == Method::Bye {
+            let headers = if has_rx { request.message.before_body() } else { &[] };
+            self.note_unless_busy(Note::Ended { call: request.call, token }, &[headers], request.is_known());
+        } else if has_rx {
+            self.show_request(request, token);
+        }
     }
 
     /// Says where in the buffer the headers are that name this hop.

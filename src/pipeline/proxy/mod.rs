@@ -2,6 +2,7 @@
 
 mod agreement;
 mod balance;
+mod bearer;
 mod challenge;
 mod emergency;
 mod forward;

@@ -61,6 +61,10 @@ impl<E: Egress> Sender<'_, E> {
             return Handled::Dropped(DropReason::Absorbed);
         }
 
+        if token.rank == Rank::Emergency && policy.config.rx.is_some() {
+            self.show_response(message, code, token);
+        }
+
         // Some phones would wait it out before they try another way.
         let ends_emergency_request = may_be_supervised
             && code >= 300

@@ -8,6 +8,7 @@ mod overload;
 mod priority;
 mod proxy;
 mod registration;
+mod rx;
 mod streams;
 mod supervision;
 mod table;
