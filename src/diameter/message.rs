@@ -103,8 +103,9 @@ impl<'a> Avps<'a> {
     }
 
     pub fn all(mut self, code: Code) -> impl Iterator<Item = &'a [u8]> {
-        std::iter::from_fn(move || self.take())
-            .filter_map(move |(number, vendor, data)| ((number, vendor) == (code.number, code.vendor)).then_some(data))
+        std::iter::from_fn(move || self.take()).filter_map(move |(number, vendor, data)| {
+            ((number, vendor) == (code.number, code.vendor)).then_some(data)
+        })
     }
 
     pub fn get(self, code: Code) -> Option<&'a [u8]> {
@@ -133,7 +134,9 @@ impl Writer {
         let (data, vendor) = (data.as_ref(), Some(code.vendor).filter(|vendor| *vendor != 0));
         let flags = vendor.map_or(0, |_| HAS_VENDOR) | if code.is_mandatory { MANDATORY } else { 0 };
         let len = AVP_HEADER_LEN + vendor.map_or(0, |_| VENDOR_LEN) + data.len();
-        self.0.extend([code.number, join(flags, len as u32)].into_iter().chain(vendor).flat_map(u32::to_be_bytes));
+        self.0.extend(
+            [code.number, join(flags, len as u32)].into_iter().chain(vendor).flat_map(u32::to_be_bytes),
+        );
         self.0.extend(data);
         self.0.resize(self.0.len().next_multiple_of(4), 0);
         self
@@ -171,14 +174,18 @@ mod tests {
     fn a_message_is_written_and_read_byte_for_byte() {
         let (mut avps, mut out) = (Writer::default(), Vec::new());
         avps.bytes(SERVICE_URN, "sos").number(RESERVATION_PRIORITY, 15);
-        HEADER.emit(avps.group(EXPERIMENTAL_RESULT, |it| it.number(EXPERIMENTAL_RESULT_CODE, 5065)), &mut out);
+        HEADER
+            .emit(avps.group(EXPERIMENTAL_RESULT, |it| it.number(EXPERIMENTAL_RESULT_CODE, 5065)), &mut out);
         assert_eq!(out, BYTES);
 
         out.push(1);
         let (message, rest) = Message::parse(&out).unwrap().unwrap();
         assert_eq!((message.header, message.result(), rest), (HEADER, 5065, &[1][..]));
         assert_eq!(message.avps.get(SERVICE_URN), Some(&b"sos"[..]));
-        assert_eq!([RESERVATION_PRIORITY, USER_EQUIPMENT_INFO].map(|it| message.avps.number(it)), [Some(15), None]);
+        assert_eq!(
+            [RESERVATION_PRIORITY, USER_EQUIPMENT_INFO].map(|it| message.avps.number(it)),
+            [Some(15), None]
+        );
     }
 
     #[test]

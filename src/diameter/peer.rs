@@ -45,11 +45,19 @@ pub struct Origin {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
-    Closed { until: Time },
-    WaitCea { until: Time },
+    Closed {
+        until: Time,
+    },
+    WaitCea {
+        until: Time,
+    },
     /// The watchdog asks when this is `due`.
-    Open { due: Time },
-    WaitDwa { until: Time },
+    Open {
+        due: Time,
+    },
+    WaitDwa {
+        until: Time,
+    },
 }
 
 pub struct Peer {
@@ -240,7 +248,9 @@ impl Peer {
         let mut avps = self.signed();
         avps.bytes(HOST_IP_ADDRESS, address).number(VENDOR_ID, 0).bytes(PRODUCT_NAME, "sosedge");
         avps.number(SUPPORTED_VENDOR_ID, TGPP).number(SUPPORTED_VENDOR_ID, ETSI);
-        avps.group(VENDOR_SPECIFIC_APPLICATION_ID, |it| it.number(VENDOR_ID, TGPP).number(AUTH_APPLICATION_ID, RX));
+        avps.group(VENDOR_SPECIFIC_APPLICATION_ID, |it| {
+            it.number(VENDOR_ID, TGPP).number(AUTH_APPLICATION_ID, RX)
+        });
         avps
     }
 

@@ -97,7 +97,8 @@ impl State {
     fn work(&mut self) {
         let mut unread = Vec::from(std::mem::take(&mut self.unread));
         let is_current = |(connection, _): &(usize, Heard)| *connection == self.connections;
-        let is_busy = unread.iter().any(is_current) || self.heard.last().is_none_or(|it| it.session().is_empty());
+        let is_busy =
+            unread.iter().any(is_current) || self.heard.last().is_none_or(|it| it.session().is_empty());
         let old: Vec<_> = unread.extract_if(.., |it| is_busy && !is_current(it)).collect();
         self.unread = old.into();
         for (connection, heard) in unread {
@@ -119,7 +120,9 @@ impl State {
             (command::AA | command::SESSION_TERMINATION, Mood::Deaf) => return,
             (command::AA, Mood::Refusing(code)) => code,
             (command::AA, _) if !is_first && !self.sessions.contains(&session) => result::UNKNOWN_SESSION_ID,
-            (command::SESSION_TERMINATION, _) if !self.sessions.remove(&session) => result::UNKNOWN_SESSION_ID,
+            (command::SESSION_TERMINATION, _) if !self.sessions.remove(&session) => {
+                result::UNKNOWN_SESSION_ID
+            }
             _ => result::SUCCESS,
         };
         let begins = is_first && code == result::SUCCESS;
@@ -128,7 +131,9 @@ impl State {
             self.sessions.insert(session.clone());
             avps.group(SUPPORTED_FEATURES, |it| it.number(FEATURE_LIST_ID, 1).number(FEATURE_LIST, 0x33));
             for (kind, data) in [(0, "15550123"), (1, "001010123456789")] {
-                avps.group(SUBSCRIPTION_ID, |it| it.number(SUBSCRIPTION_ID_TYPE, kind).bytes(SUBSCRIPTION_ID_DATA, data));
+                avps.group(SUBSCRIPTION_ID, |it| {
+                    it.number(SUBSCRIPTION_ID_TYPE, kind).bytes(SUBSCRIPTION_ID_DATA, data)
+                });
             }
             avps.group(USER_EQUIPMENT_INFO, |it| {
                 it.number(USER_EQUIPMENT_INFO_TYPE, 0).bytes(USER_EQUIPMENT_INFO_VALUE, "3520990017614823")
@@ -138,7 +143,11 @@ impl State {
         if begins && self.mood != Mood::Lost {
             let cell = b"\x82\0\xf1\x10\0\xa1\0\xf1\x10\0\x01\xb2\x0c";
             let mut report = Writer::default();
-            self.ask(command::RE_AUTH, &session, report.number(SPECIFIC_ACTION, 12).bytes(USER_LOCATION_INFO, cell));
+            self.ask(
+                command::RE_AUTH,
+                &session,
+                report.number(SPECIFIC_ACTION, 12).bytes(USER_LOCATION_INFO, cell),
+            );
         }
     }
 }
@@ -162,7 +171,11 @@ impl Read for Pcrf {
         }
         // In pieces, as TCP may.
         let len = buffer.len().min(300);
-        if state.unsent.is_empty() { Err(ErrorKind::WouldBlock.into()) } else { state.unsent.read(&mut buffer[..len]) }
+        if state.unsent.is_empty() {
+            Err(ErrorKind::WouldBlock.into())
+        } else {
+            state.unsent.read(&mut buffer[..len])
+        }
     }
 }
 

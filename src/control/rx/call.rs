@@ -85,7 +85,14 @@ impl Call {
     }
 
     /// Sends an AAR, if there is something to say and somebody to say it to.
-    pub fn ask(&mut self, post: &Post<'_>, config: &config::Rx, pcrfs: &mut Pcrfs, call: u64, has_news: bool) {
+    pub fn ask(
+        &mut self,
+        post: &Post<'_>,
+        config: &config::Rx,
+        pcrfs: &mut Pcrfs,
+        call: u64,
+        has_news: bool,
+    ) {
         let now = post.cx.now;
         let is_waiting = self.session.as_ref().is_some_and(|session| session.asked.is_some());
         if is_waiting || now < self.not_before || self.told.is_some() && !has_news {
@@ -96,7 +103,9 @@ impl Call {
             None => pcrfs.choose(self.failures.saturating_add(self.refusals)),
         };
         let (id, told) = (pcrfs.next_id(call), self.told.take());
-        let Some(pcrf) = address.and_then(|it| pcrfs.at(it)).filter(|pcrf| pcrf.takes_requests()) else { return };
+        let Some(pcrf) = address.and_then(|it| pcrfs.at(it)).filter(|pcrf| pcrf.takes_requests()) else {
+            return;
+        };
         let media = self.dialog.media.describe(self.source);
         if told.as_ref() != Some(&media) {
             let begin = || Session::new(id, &config.origin.host, pcrf.address, &config.pcrf_realm, now);
@@ -115,7 +124,8 @@ impl Call {
                 it.number(VENDOR_ID, TGPP).number(FEATURE_LIST_ID, 1).number(FEATURE_LIST, RELEASES | NETLOC)
             });
             BEARER_LOST.into_iter().for_each(|action| _ = avps.number(SPECIFIC_ACTION, action));
-            avps.number(SPECIFIC_ACTION, ACCESS_NETWORK_INFO_REPORT).number(REQUIRED_ACCESS_INFO, USER_LOCATION);
+            avps.number(SPECIFIC_ACTION, ACCESS_NETWORK_INFO_REPORT)
+                .number(REQUIRED_ACCESS_INFO, USER_LOCATION);
             if self.is_anonymous {
                 avps.number(AF_REQUESTED_DATA, EPC_LEVEL_IDENTITIES);
             }
@@ -125,7 +135,13 @@ impl Call {
     }
 
     /// Takes the AAA that the session waits for.
-    pub fn hear(&mut self, post: &Post<'_>, answer: &diameter::Message<'_>, pcrfs: usize, endings: &mut Endings) {
+    pub fn hear(
+        &mut self,
+        post: &Post<'_>,
+        answer: &diameter::Message<'_>,
+        pcrfs: usize,
+        endings: &mut Endings,
+    ) {
         let (Some(session), code) = (&mut self.session, answer.result()) else { return };
         session.asked = None;
         if result::SUCCESSES.contains(&code) {
@@ -170,7 +186,8 @@ impl Call {
 /// Whether a RAR with the location is to follow this AAA (§4.4.6.7).
 pub fn promises_location(answer: &diameter::Message<'_>) -> bool {
     let has_netloc = |features: diameter::Avps<'_>| {
-        features.number(FEATURE_LIST_ID) == Some(1) && features.number(FEATURE_LIST).is_some_and(|bits| bits & NETLOC != 0)
+        features.number(FEATURE_LIST_ID) == Some(1)
+            && features.number(FEATURE_LIST).is_some_and(|bits| bits & NETLOC != 0)
     };
     result::SUCCESSES.contains(&answer.result())
         && answer.avps.groups(SUPPORTED_FEATURES).any(has_netloc)

@@ -45,7 +45,8 @@ impl Dialog {
     pub fn see(&mut self, cx: &Context<'_>, message: &Message<'_>, token: Token) {
         let headers = Essentials::of(message);
         let Some(cseq) = headers.cseq else { return };
-        let code = if let StartLine::Response { code, .. } = message.start_line() { Some(code) } else { None };
+        let code =
+            if let StartLine::Response { code, .. } = message.start_line() { Some(code) } else { None };
         let tag = if token.from_core { headers.from.and_then(|from| from.tag()) } else { headers.to_tag() };
         let callee = cx.shared.keys.digest(tag.unwrap_or_default());
         let is_first = headers.via.and_then(|via| transaction_of(via.branch)) == Some(self.transaction);
@@ -60,7 +61,9 @@ impl Dialog {
             (b"INVITE", Some(300..)) if is_first => self.has_ended |= !self.is_answered(),
             // RFC 3261 §12.2.1.2. A phone that two PSAPs have answered hangs up on one only.
             (b"BYE", _) | (b"INVITE" | b"UPDATE", Some(408 | 481)) => {
-                self.callees.iter_mut().for_each(|(it, is_there)| *is_there &= tag.is_some() && *it != callee);
+                self.callees
+                    .iter_mut()
+                    .for_each(|(it, is_there)| *is_there &= tag.is_some() && *it != callee);
                 self.has_ended |= (self.is_answered() || cseq.method == b"BYE")
                     && self.callees.iter().all(|(_, is_there)| !is_there);
             }

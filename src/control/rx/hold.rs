@@ -47,7 +47,8 @@ impl Held {
     /// Does what its worker left undone.
     pub fn release(mut self, post: &Post<'_>, supervisor: &mut Supervisor, provided: Option<&Provided>) {
         let (mut parser, start) = (Parser::new(), self.sent.dialled_len);
-        let amended = provided.and_then(|provided| Some(provided.put_into(&parser.parse(&self.bytes[start..]).ok()?)));
+        let amended =
+            provided.and_then(|provided| Some(provided.put_into(&parser.parse(&self.bytes[start..]).ok()?)));
         if let Some(request) = amended {
             self.bytes.truncate(start);
             self.bytes.extend(request);

@@ -39,7 +39,8 @@ impl Media {
         let (sender, other) =
             if from_phone { (&mut self.phone, &mut self.psap) } else { (&mut self.psap, &mut self.phone) };
         let answers = |offer: &mut (u32, Sdp)| offer.0 == cseq.number;
-        let sdp = Sdp::of(message).filter(|_| matches!(cseq.method, b"INVITE" | b"UPDATE" | b"PRACK" | b"ACK"));
+        let sdp =
+            Sdp::of(message).filter(|_| matches!(cseq.method, b"INVITE" | b"UPDATE" | b"PRACK" | b"ACK"));
         let (sdp, is_answer) = match (message.start_line(), sdp) {
             (StartLine::Response { code: 300.., .. }, _) => return drop(other.offer.take_if(answers)),
             (_, None) => return,
@@ -50,7 +51,9 @@ impl Media {
                 (sdp, is_answer)
             }
             // These answer an offer that came in a response.
-            (_, Some(sdp)) if cseq.method == b"ACK" || cseq.method == b"PRACK" && sender.current.is_none() => {
+            (_, Some(sdp))
+                if cseq.method == b"ACK" || cseq.method == b"PRACK" && sender.current.is_none() =>
+            {
                 (sdp, true)
             }
             (_, Some(sdp)) => return sender.offer = Some((cseq.number, sdp)),
@@ -77,13 +80,20 @@ impl Media {
         avps
     }
 
-    fn component<'w>(&self, avps: &'w mut Writer, source: IpAddr, phone: &Stream, psap: Option<&Stream>) -> &'w mut Writer {
+    fn component<'w>(
+        &self,
+        avps: &'w mut Writer,
+        source: IpAddr,
+        phone: &Stream,
+        psap: Option<&Stream>,
+    ) -> &'w mut Writer {
         if phone.port == 0 || psap.is_some_and(|psap| psap.port == 0) {
             return avps.number(FLOW_STATUS, REMOVED);
         }
         let own = phone.address.unwrap_or(source);
         let far = psap.and_then(|psap| psap.address).filter(|far| far.is_ipv4() == own.is_ipv4());
-        let (far, protocol) = (far.map_or("any".into(), |far| far.to_string()), if phone.is_tcp { TCP } else { UDP });
+        let (far, protocol) =
+            (far.map_or("any".into(), |far| far.to_string()), if phone.is_tcp { TCP } else { UDP });
         let mut flow = |number, port: fn(&Stream) -> u16| {
             avps.group(MEDIA_SUB_COMPONENT, |it| {
                 // The end that connects does so from any port.
@@ -91,7 +101,10 @@ impl Media {
                 it.number(FLOW_NUMBER, number);
                 it.bytes(FLOW_DESCRIPTION, format!("permit out {protocol} from {far} to {own}{}", to(phone)));
                 if let Some(psap) = psap {
-                    it.bytes(FLOW_DESCRIPTION, format!("permit in {protocol} from {own} to {far}{}", to(psap)));
+                    it.bytes(
+                        FLOW_DESCRIPTION,
+                        format!("permit in {protocol} from {own} to {far}{}", to(psap)),
+                    );
                 }
                 if number == 1 { it } else { it.number(FLOW_USAGE, FOR_RTCP) }
             });
@@ -119,7 +132,9 @@ impl Media {
         ] {
             bandwidth.into_iter().for_each(|bits| _ = avps.number(code, bits));
         }
-        for (stream, way, offered) in [(Some(phone), "uplink", !self.psap_offered), (psap, "downlink", self.psap_offered)] {
+        for (stream, way, offered) in
+            [(Some(phone), "uplink", !self.psap_offered), (psap, "downlink", self.psap_offered)]
+        {
             if let Some(stream) = stream.filter(|stream| stream.codecs.starts_with("m=")) {
                 let role = if offered { "offer" } else { "answer" };
                 avps.bytes(CODEC_DATA, format!("{way}\n{role}\n{}", stream.codecs));

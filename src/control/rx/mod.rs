@@ -55,7 +55,10 @@ impl Rx {
 
     /// Gives the note on to the supervisor, though that of a held INVITE only when that leaves.
     pub fn read(&mut self, post: &Post<'_>, supervisor: &mut Supervisor, note: Note, bytes: &[u8]) {
-        if let Note::Repeated { transaction } | Note::Cancelled { transaction } | Note::Response { transaction, .. } = note {
+        if let Note::Repeated { transaction }
+        | Note::Cancelled { transaction }
+        | Note::Response { transaction, .. } = note
+        {
             self.release(post, supervisor, transaction);
         }
         match &note {
@@ -70,7 +73,9 @@ impl Rx {
                     }
                 }
             }
-            Note::Response { token, relayed: true, .. } | Note::Passed { token, .. } | Note::Ended { token, .. } => {
+            Note::Response { token, relayed: true, .. }
+            | Note::Passed { token, .. }
+            | Note::Ended { token, .. } => {
                 self.see(post, *token, bytes);
             }
             _ => {}
@@ -118,7 +123,8 @@ impl Rx {
 
     /// The one way into the table, and out of it for good. With `has_news` its media may have changed.
     fn keep(&mut self, post: &Post<'_>, key: u64, mut call: Call, has_news: bool) {
-        let Some(config) = post.cx.policy.config.rx.as_ref().filter(|_| !call.dialog.is_over(&post.cx, key)) else {
+        let Some(config) = post.cx.policy.config.rx.as_ref().filter(|_| !call.dialog.is_over(&post.cx, key))
+        else {
             return call.end_session(post, &mut self.endings, LOGOUT);
         };
         call.watch(post, &mut self.pcrfs, &mut self.endings);
@@ -165,7 +171,8 @@ impl Rx {
         self.pcrfs.peers.iter_mut().for_each(|peer| peer.flush(now));
 
         let up = self.pcrfs.up();
-        let (gauges, is_worth_it) = (stats.pcrfs.iter().chain(&stats.sessions), &post.cx.shared.pcrf_is_worth_waiting_for);
+        let (gauges, is_worth_it) =
+            (stats.pcrfs.iter().chain(&stats.sessions), &post.cx.shared.pcrf_is_worth_waiting_for);
         let values = [up, self.pcrfs.peers.len() - up, self.calls.len(), self.endings.len()];
         gauges.zip(values).for_each(|(gauge, value)| gauge.set(value as u64));
         let holds = up > 0 && !self.holds.answers_are_late && !wait(post).is_zero();
@@ -217,9 +224,12 @@ impl Rx {
 
     /// An answer to an AAR or an STR.
     fn hear(&mut self, post: &Post<'_>, supervisor: &mut Supervisor, pcrf: SocketAddr, answer: &Message<'_>) {
-        let (Some(id), Some(config), now) = (Id::of(answer), &post.cx.policy.config.rx, post.cx.now) else { return };
+        let (Some(id), Some(config), now) = (Id::of(answer), &post.cx.policy.config.rx, post.cx.now) else {
+            return;
+        };
         let Some((mut call, since)) = self.owner(id) else {
-            let is_granted = answer.header.command == command::AA && result::SUCCESSES.contains(&answer.result());
+            let is_granted =
+                answer.header.command == command::AA && result::SUCCESSES.contains(&answer.result());
             // So late that its STR has been and gone.
             if !self.endings.hear(id, answer, now) && is_granted {
                 let mut session = Session::new(id, &config.origin.host, pcrf, &config.pcrf_realm, now);
@@ -228,7 +238,8 @@ impl Rx {
             }
             return;
         };
-        let is_awaited = |session: &&Session| session.asked.is_some_and(|(id, _)| id == answer.header.hop_by_hop);
+        let is_awaited =
+            |session: &&Session| session.asked.is_some_and(|(id, _)| id == answer.header.hop_by_hop);
         let is_first = call.session.as_ref().filter(is_awaited).map(|session| !session.is_granted);
         if is_first.is_some() {
             call.hear(post, answer, self.pcrfs.up(), &mut self.endings);

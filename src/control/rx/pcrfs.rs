@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use super::Post;
 use super::session::Id;
-use crate::diameter::Peer;
+use crate::diameter::{Origin, Peer};
 
 #[derive(Default)]
 pub struct Pcrfs {
@@ -17,8 +17,12 @@ pub struct Pcrfs {
 impl Pcrfs {
     /// Follows a reload. A connection stays if its address and our name do.
     pub fn follow(&mut self, post: &Post<'_>) {
-        let wanted = || post.cx.policy.config.rx.iter().flat_map(|rx| rx.pcrfs.iter().map(|it| (*it, &rx.origin)));
-        if wanted().eq(self.peers.iter().map(|peer| (peer.address, &peer.origin))) {
+        let wanted =
+            || post.cx.policy.config.rx.iter().flat_map(|rx| rx.pcrfs.iter().map(|it| (*it, &rx.origin)));
+        let is = |peer: &Peer, address, origin: &Origin| peer.address == address && peer.origin == *origin;
+        if wanted().count() == self.peers.len()
+            && wanted().zip(&self.peers).all(|((address, origin), peer)| is(peer, address, origin))
+        {
             return;
         }
         let clock = post.wall.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
@@ -26,7 +30,7 @@ impl Pcrfs {
         let mut before = std::mem::take(&mut self.peers);
         for (address, origin) in wanted() {
             let seed = post.cx.shared.keys.digest_in(clock.as_nanos() as u64, address.to_string().as_bytes());
-            let kept = before.extract_if(.., |peer| peer.address == address && peer.origin == *origin).next();
+            let kept = before.extract_if(.., |peer| is(peer, address, origin)).next();
             self.peers.push(kept.unwrap_or_else(|| Peer::new(address, origin.clone(), seed as u32)));
         }
         before.into_iter().for_each(Peer::leave);

@@ -28,14 +28,20 @@ impl Provided {
         for id in avps.groups(SUBSCRIPTION_ID).filter(|_| wants_identities) {
             let data = id.get(SUBSCRIPTION_ID_DATA).unwrap_or_default();
             match (id.number(SUBSCRIPTION_ID_TYPE), digits(data.strip_prefix(b"+").unwrap_or(data))) {
-                (Some(E164), Some(number)) if number.len() <= 15 => self.msisdn = Some(format!("tel:+{number}")),
-                (Some(IMSI), Some(imsi)) if (6..=15).contains(&imsi.len()) => self.imsi = Some(identity(imsi)),
+                (Some(E164), Some(number)) if number.len() <= 15 => {
+                    self.msisdn = Some(format!("tel:+{number}"))
+                }
+                (Some(IMSI), Some(imsi)) if (6..=15).contains(&imsi.len()) => {
+                    self.imsi = Some(identity(imsi))
+                }
                 _ => {}
             }
         }
-        let is_imei = |info: &Avps<'_>| wants_identities && info.number(USER_EQUIPMENT_INFO_TYPE) == Some(IMEISV);
+        let is_imei =
+            |info: &Avps<'_>| wants_identities && info.number(USER_EQUIPMENT_INFO_TYPE) == Some(IMEISV);
         let equipment = avps.groups(USER_EQUIPMENT_INFO).find(is_imei);
-        self.imei = equipment.and_then(|info| imei(info.get(USER_EQUIPMENT_INFO_VALUE)?)).or(self.imei.take());
+        self.imei =
+            equipment.and_then(|info| imei(info.get(USER_EQUIPMENT_INFO_VALUE)?)).or(self.imei.take());
         *self != before
     }
 
@@ -46,7 +52,9 @@ impl Provided {
         let mut splice = Splice::new(request.bytes(), &mut out);
         for header in request.headers() {
             match header.known() {
-                Name::PPreferredIdentity | Name::PAssertedIdentity if has_identity => _ = splice.cut(header.line()),
+                Name::PPreferredIdentity | Name::PAssertedIdentity if has_identity => {
+                    _ = splice.cut(header.line())
+                }
                 Name::PAccessNetworkInfo if self.access.is_some() && is_network_provided(header.value()) => {
                     splice.cut(header.line());
                 }
@@ -90,7 +98,11 @@ fn identity(imsi: &str) -> String {
         imsi[..3].parse().unwrap_or(0),
         302 | 310..=316 | 334 | 338 | 342..=348 | 352..=360 | 365 | 366 | 376 | 405 | 708 | 722 | 732 | 750
     );
-    format!("sip:{imsi}@ims.mnc{:0>3}.mcc{}.3gppnetwork.org", &imsi[3..5 + usize::from(has_three)], &imsi[..3])
+    format!(
+        "sip:{imsi}@ims.mnc{:0>3}.mcc{}.3gppnetwork.org",
+        &imsi[3..5 + usize::from(has_three)],
+        &imsi[..3]
+    )
 }
 
 /// The URN of RFC 7254, from text or from BCD with the low half of each byte first.
@@ -131,9 +143,15 @@ mod tests {
             (&b"\0\x62\xf2\x10\x12\x34\xab\xcd"[..], "3GPP-GERAN;cgi-3gpp=262011234ABCD"),
             (b"\x01\x62\xf2\x10\x12\x34\xab\xcd", "3GPP-UTRAN;utran-sai-3gpp=262011234ABCD"),
             (b"\x81\x13\x00\x62\xf0\x01\xb2\x0c", "3GPP-E-UTRAN;utran-cell-id-3gpp=3102600000001B20C"),
-            (b"\x82\0\xf1\x10\0\xa1\0\xf1\x10\0\x01\xb2\x0c", "3GPP-E-UTRAN;utran-cell-id-3gpp=0010100A1001B20C"),
+            (
+                b"\x82\0\xf1\x10\0\xa1\0\xf1\x10\0\x01\xb2\x0c",
+                "3GPP-E-UTRAN;utran-cell-id-3gpp=0010100A1001B20C",
+            ),
             (b"\x87\0\xf1\x10\x01\x23\x45\x67\x89", "3GPP-NR;utran-cell-id-3gpp=00101000000123456789"),
-            (b"\x89\0\xf1\x10\0\0\xa1\0\xf1\x10\x01\x23\x45\x67\x89", "3GPP-NR;utran-cell-id-3gpp=001010000A1123456789"),
+            (
+                b"\x89\0\xf1\x10\0\0\xa1\0\xf1\x10\x01\x23\x45\x67\x89",
+                "3GPP-NR;utran-cell-id-3gpp=001010000A1123456789",
+            ),
         ] {
             assert_eq!(access(location).as_deref(), Some(value));
             assert!((0..location.len()).all(|len| access(&location[..len]).is_none()));

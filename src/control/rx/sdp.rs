@@ -82,13 +82,18 @@ impl Stream {
         match (name, field) {
             ("m", _) => {
                 let kinds = ["audio", "video", "data", "application", "control", "text", "message"];
-                self.kind = kinds.iter().position(|kind| *kind == word(0)).map_or(u32::MAX, |kind| kind as u32);
+                self.kind =
+                    kinds.iter().position(|kind| *kind == word(0)).map_or(u32::MAX, |kind| kind as u32);
                 self.port = before_slash(1).parse().unwrap_or(0);
                 (self.is_tcp, self.is_rtp) = (word(2).starts_with("TCP"), word(2).contains("RTP"));
                 return true;
             }
-            ("c", _) => self.address = before_slash(2).parse().ok().filter(|ip: &IpAddr| !ip.is_unspecified()),
-            ("b", "AS") => self.bandwidth = rest.parse().ok().map(|kilobits: u32| kilobits.saturating_mul(1000)),
+            ("c", _) => {
+                self.address = before_slash(2).parse().ok().filter(|ip: &IpAddr| !ip.is_unspecified())
+            }
+            ("b", "AS") => {
+                self.bandwidth = rest.parse().ok().map(|kilobits: u32| kilobits.saturating_mul(1000))
+            }
             ("b", "RS") => self.rs = rest.parse().ok(),
             ("b", "RR") => self.rr = rest.parse().ok(),
             ("a", "sendrecv" | "sendonly" | "recvonly" | "inactive") => {

@@ -53,8 +53,16 @@ impl Stats {
         };
         let events = read("event", Event::ALL.map(Event::label).into(), |it| &it.events);
         metrics.counter("pcrf_events", "What became of requests and sessions on Rx.", events);
-        metrics.gauge("pcrfs", "PCRFs that are up and down.", read("state", vec!["up", "down"], |it| &it.pcrfs));
+        metrics.gauge(
+            "pcrfs",
+            "PCRFs that are up and down.",
+            read("state", vec!["up", "down"], |it| &it.pcrfs),
+        );
         let sessions = read("state", vec!["live", "ending"], |it| &it.sessions);
-        metrics.gauge("pcrf_sessions", "Calls followed for Rx, and sessions whose STR is unanswered.", sessions);
+        metrics.gauge(
+            "pcrf_sessions",
+            "Calls followed for Rx, and sessions whose STR is unanswered.",
+            sessions,
+        );
     }
 }

@@ -16,7 +16,13 @@ const LONGEST_HELD: usize = 32 << 10;
 impl<E: Egress> Sender<'_, E> {
     /// For a new request that has been written.
     #[inline(never)]
-    pub(super) fn bearer(&self, rx: &Rx, request: &Request<'_>, route: &Route<'_>, urn: &[u8]) -> Option<Bearer> {
+    pub(super) fn bearer(
+        &self,
+        rx: &Rx,
+        request: &Request<'_>,
+        route: &Route<'_>,
+        urn: &[u8],
+    ) -> Option<Bearer> {
         let Context { shared, now, .. } = *self.cx;
         let has_one = request.method == Method::Invite
             && request.origin != Origin::Core

@@ -68,8 +68,13 @@ fn a_call_is_announced_with_its_offer_and_updated_with_its_answer() {
     let (invite, ok) = sim.talk();
     let [first, update] = &pcrf.take(AA)[..] else { panic!("there are not two AARs") };
     let avps = first.avps();
-    assert_eq!([SERVICE_URN, FRAMED_IP_ADDRESS].map(|it| avps.get(it).unwrap()), [&b"sos"[..], &[192, 0, 2, 10]]);
-    assert!(invite.header("P-Charging-Vector").as_bytes().ends_with(avps.get(AF_CHARGING_IDENTIFIER).unwrap()));
+    assert_eq!(
+        [SERVICE_URN, FRAMED_IP_ADDRESS].map(|it| avps.get(it).unwrap()),
+        [&b"sos"[..], &[192, 0, 2, 10]]
+    );
+    assert!(
+        invite.header("P-Charging-Vector").as_bytes().ends_with(avps.get(AF_CHARGING_IDENTIFIER).unwrap())
+    );
     let numbers = [RESERVATION_PRIORITY, SERVICE_INFO_STATUS, AF_REQUESTED_DATA, REQUIRED_ACCESS_INFO];
     assert_eq!(numbers.map(|it| avps.number(it)), [15, 1, 1, 0].map(Some));
     assert_eq!(flows(first)[..2], ["2", "permit out 17 from any to 192.0.2.10 4000"]);
@@ -87,7 +92,10 @@ fn a_call_is_announced_with_its_offer_and_updated_with_its_answer() {
     let audio = update.avps().groups(MEDIA_COMPONENT_DESCRIPTION).next().unwrap();
     let bandwidths = [MAX_REQUESTED_BANDWIDTH_UL, MAX_REQUESTED_BANDWIDTH_DL].map(|it| audio.number(it));
     assert_eq!(bandwidths, [Some(30_000), Some(41_000)]);
-    assert_eq!(audio.get(CODEC_DATA).unwrap(), b"uplink\noffer\nm=audio 4000 RTP/AVP 97\na=rtpmap:97 AMR/8000\n");
+    assert_eq!(
+        audio.get(CODEC_DATA).unwrap(),
+        b"uplink\noffer\nm=audio 4000 RTP/AVP 97\na=rtpmap:97 AMR/8000\n"
+    );
 
     sim.hang_up(&ok);
     assert_eq!(pcrf.one(SESSION_TERMINATION).session(), first.session());
@@ -108,12 +116,15 @@ fn media_are_updated_when_a_new_offer_is_answered_and_only_then() {
     assert_eq!(offer(PHONE, update(OFFER), ECSCF, 200, ANSWER), NOTHING);
     assert_eq!(offer(PHONE, update(&OFFER.replace("4000", "5000")), ECSCF, 488, ""), NOTHING);
 
-    let hold = invite.callee_sends("INVITE", ECSCF).with_sdp(&format!("{ANSWER}a=sendonly\r\nm=video 7000 RTP/AVP 98\r\n"));
+    let hold = invite
+        .callee_sends("INVITE", ECSCF)
+        .with_sdp(&format!("{ANSWER}a=sendonly\r\nm=video 7000 RTP/AVP 98\r\n"));
     let held = offer(ECSCF, hold, PHONE, 200, &format!("{OFFER}a=recvonly\r\nm=video 0 RTP/AVP 98\r\n"));
     assert_eq!([&held[0], &held[5]], ["1", "4"]);
     assert!(held[1].ends_with(" 4000"));
 
-    let moved = offer(PHONE, update(&OFFER.replace("4000", "5000")), ECSCF, 200, &ANSWER.replace(" 2 1 ", " 2 3 "));
+    let moved =
+        offer(PHONE, update(&OFFER.replace("4000", "5000")), ECSCF, 200, &ANSWER.replace(" 2 1 ", " 2 3 "));
     assert_eq!(moved[..2], ["2", "permit out 17 from 203.0.113.5 to 192.0.2.10 5000"]);
     sim.pass(ECSCF, &invite.respond(200).with_sdp(&ANSWER.replace("6000", "6002")), PHONE);
     assert_eq!(pcrf.take(AA).len(), 0, "an older description counted");
@@ -183,7 +194,8 @@ fn hanging_up_on_a_second_psap_leaves_the_first_its_bearer() {
     let (mut sim, [pcrf, _]) = start(ONE);
     let (invite, ok) = sim.talk();
     pcrf.take(AA);
-    let other = invite.respond(200).replace("tag=callee", "tag=other").with_sdp(&ANSWER.replace("6000", "8000"));
+    let other =
+        invite.respond(200).replace("tag=callee", "tag=other").with_sdp(&ANSWER.replace("6000", "8000"));
     let second = sim.pass(ECSCF, &other, PHONE);
     sim.hang_up(&second);
     assert_eq!((pcrf.sessions().len(), pcrf.take(AA).len()), (1, 0));
@@ -213,7 +225,8 @@ fn the_pcrfs_requests_are_answered_and_an_abort_leaves_the_call_alone() {
 
 #[test]
 fn only_emergency_invites_from_the_pcrfs_networks_have_a_session() {
-    let (mut sim, [pcrf, _]) = start(&format!("{ONE}rx.networks = ['192.0.2.0/24', '198.18.0.0/24', '2001:db8::/32']"));
+    let (mut sim, [pcrf, _]) =
+        start(&format!("{ONE}rx.networks = ['192.0.2.0/24', '198.18.0.0/24', '2001:db8::/32']"));
     sim.call(PHONE, BOB, CORE);
     sim.call(PHONE, "urn:service:test.sos", ECSCF);
     sim.call(&phone(1), SOS, ECSCF);
@@ -223,7 +236,10 @@ fn only_emergency_invites_from_the_pcrfs_networks_have_a_session() {
     sim.call("[2001:db8::7]:5060", "urn:service:sos.fire", ECSCF);
     let aar = pcrf.one(AA);
     assert_eq!(aar.avps().get(SERVICE_URN).unwrap(), b"sos.fire");
-    assert_eq!(aar.avps().get(FRAMED_IPV6_PREFIX).unwrap(), b"\0\x80\x20\x01\x0d\xb8\0\0\0\0\0\0\0\0\0\0\0\x07");
+    assert_eq!(
+        aar.avps().get(FRAMED_IPV6_PREFIX).unwrap(),
+        b"\0\x80\x20\x01\x0d\xb8\0\0\0\0\0\0\0\0\0\0\0\x07"
+    );
 }
 
 #[test]

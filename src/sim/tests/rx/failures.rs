@@ -11,7 +11,9 @@ fn no_sickness_delays_a_call_or_leaves_a_session_behind() {
         (invite.at - start, ok)
     };
     let usual = delay(&mut plain).0;
-    for mood in [Mood::Dead, Mood::Frozen, Mood::Garbled, Mood::Deaf, Mood::Refusing(5065), Mood::Refusing(3004)] {
+    for mood in
+        [Mood::Dead, Mood::Frozen, Mood::Garbled, Mood::Deaf, Mood::Refusing(5065), Mood::Refusing(3004)]
+    {
         let (mut sim, [pcrf, _]) = start(ONE);
         let (_, ended_meanwhile) = sim.talk();
         let (_, outlasting) = sim.talk();
@@ -45,7 +47,11 @@ fn calls_move_to_the_second_pcrf_and_the_first_is_tidied_when_it_is_back() {
         assert_eq!(second.sessions().len(), 2, "{mood:?}");
         first.becomes(Mood::Well);
         sim.advance(ms(10_000));
-        assert_eq!((first.sessions().len(), second.sessions().len(), sim.rx_sessions()), (0, 2, [2, 0]), "{mood:?}");
+        assert_eq!(
+            (first.sessions().len(), second.sessions().len(), sim.rx_sessions()),
+            (0, 2, [2, 0]),
+            "{mood:?}"
+        );
         sim.talk();
         assert_eq!(first.sessions().len(), 1, "{mood:?}");
     }
@@ -65,7 +71,10 @@ fn the_watchdog_finds_a_frozen_pcrf_without_a_call() {
     let (mut sim, [pcrf, _]) = start(ONE);
     let up = |sim: &Sim| sim.control.status().rx.pcrfs[0].get();
     sim.advance(ms(30_100));
-    assert_eq!((pcrf.take(CAPABILITIES_EXCHANGE).len(), pcrf.take(DEVICE_WATCHDOG).len(), up(&sim)), (1, 1, 1));
+    assert_eq!(
+        (pcrf.take(CAPABILITIES_EXCHANGE).len(), pcrf.take(DEVICE_WATCHDOG).len(), up(&sim)),
+        (1, 1, 1)
+    );
     pcrf.becomes(Mood::Frozen);
     sim.advance(ms(32_000));
     assert_eq!(up(&sim), 0);

@@ -31,7 +31,8 @@ impl Sim {
 #[test]
 fn a_caller_without_credentials_gets_the_networks_location_and_identities() {
     let (mut sim, _pcrf) = patient();
-    let sent = Sip::invite(SOS, PHONE).with("P-Preferred-Identity: <tel:+1999>").with("P-Access-Network-Info: ADSL");
+    let sent =
+        Sip::invite(SOS, PHONE).with("P-Preferred-Identity: <tel:+1999>").with("P-Access-Network-Info: ADSL");
     let (invite, delay) = sim.held(&sent.with_sdp(OFFER));
     assert!(delay < 10, "{delay}");
     assert_eq!(invite.all("P-Access-Network-Info"), ["ADSL", CELL]);
@@ -51,7 +52,10 @@ fn a_registered_caller_gets_the_location_and_keeps_its_identity() {
     sim.register_alice();
     let (invite, _) = sim.held(&Sip::invite(SOS, PHONE));
     assert_eq!(invite.all("P-Asserted-Identity"), ["<sip:alice@ims.example.net>", "<tel:+1-555-0100>"]);
-    assert_eq!((invite.header("P-Access-Network-Info"), pcrf.one(AA).avps().get(AF_REQUESTED_DATA)), (CELL, None));
+    assert_eq!(
+        (invite.header("P-Access-Network-Info"), pcrf.one(AA).avps().get(AF_REQUESTED_DATA)),
+        (CELL, None)
+    );
 }
 
 #[test]
