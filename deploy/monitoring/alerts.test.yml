@@ -290,3 +290,30 @@ tests:
             exp_annotations:
               summary: "Changed keys of a wait for a restart"
               action: The log names them.
+
+  - name: a PCRF may be down for a minute, but no call may go without it
+    interval: 15s
+    input_series:
+      - series: 'sosedge_pcrfs{instance="a", state="down"}'
+        values: 1x8
+      - series: 'sosedge_pcrf_events_total{instance="a", event="granted"}'
+        values: 0+1x8
+      - series: 'sosedge_pcrf_events_total{instance="a", event="unreachable"}'
+        values: 0x4 1x3
+    alert_rule_test:
+      - { alertname: SosedgePcrfDown, eval_time: 45s, exp_alerts: [] }
+      - alertname: SosedgePcrfDown
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a, state: down }
+            exp_annotations:
+              summary: "a cannot reach 1 of its PCRFs"
+              action: Calls still go through. The log names the PCRF and the fault.
+      - { alertname: SosedgeNoBearer, eval_time: 1m, exp_alerts: [] }
+      - alertname: SosedgeNoBearer
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a, event: unreachable }
+            exp_annotations:
+              summary: "Emergency calls through a may lack their bearer: unreachable"
+              action: Look at the PCRF. If it refuses callers that it does not serve, set rx.networks.

@@ -96,6 +96,21 @@ groups:
           summary: Worker {{ $labels.worker }} of {{ $labels.instance }} is over 80% busy
           action: Add workers, or see by sosedge_worker_rx_packets_total whether one queue gets it all.
 
+      - alert: SosedgePcrfDown
+        expr: sosedge_pcrfs{state="down"} > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach {{ $value }} of its PCRFs"
+          action: Calls still go through. The log names the PCRF and the fault.
+
+      - alert: SosedgeNoBearer
+        expr: increase(sosedge_pcrf_events_total{event=~"refused|failed|unreachable|no_room|bearer_lost"}[5m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "Emergency calls through {{ $labels.instance }} may lack their bearer: {{ $labels.event }}"
+          action: Look at the PCRF. If it refuses callers that it does not serve, set rx.networks.
+
       - alert: SosedgeShedding
         expr: rate(sosedge_shed_total{class!~"emergency-.*"}[2m]) > 1
         for: 5m
