@@ -147,6 +147,7 @@ impl Call {
         if result::SUCCESSES.contains(&code) {
             post.status.rx.count(Event::Granted);
             session.grant(answer);
+            self.failures = 0;
         } else if code == result::UNKNOWN_SESSION_ID && session.is_granted {
             self.session = None;
             self.fail(post, endings, false);

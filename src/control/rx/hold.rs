@@ -8,8 +8,7 @@ use super::stats::Event;
 use crate::control::supervisor::Supervisor;
 use crate::pipeline::{Note, Sent, Urgency};
 use crate::sip::Parser;
-use crate::time::Time;
-use crate::transaction::Agenda;
+use crate::transaction::{Agenda, T1, TIMEOUT};
 
 /// With `Note::Sent`'s bytes.
 pub struct Held {
@@ -46,6 +45,11 @@ impl Holds {
 impl Held {
     /// Does what its worker left undone.
     pub fn release(mut self, post: &Post<'_>, supervisor: &mut Supervisor, provided: Option<&Provided>) {
+        let age = post.cx.now - self.sent.at;
+        // After so long a stall the caller has given up or got through, and a PSAP would ring for nobody.
+        if age >= TIMEOUT {
+            return supervisor.read(post, Note::Sent(self.sent), &self.bytes);
+        }
         let (mut parser, start) = (Parser::new(), self.sent.dialled_len);
         let amended =
             provided.and_then(|provided| Some(provided.put_into(&parser.parse(&self.bytes[start..]).ok()?)));
@@ -54,12 +58,9 @@ impl Held {
             self.bytes.extend(request);
         }
         post.send(self.sent.token.core, Urgency::Emergency, &self.bytes[start..]);
-        let forwarded = if is_fresh(&self.sent, post.cx.now) { post.cx.now } else { self.sent.forwarded };
+        // Once the phone has repeated it, the workers may have finished the call without us.
+        let is_ours = age < T1 || self.sent.token.access.transport.is_stream();
+        let forwarded = if is_ours { post.cx.now } else { self.sent.forwarded };
         supervisor.read(post, Note::Sent(Sent { forwarded, ..self.sent }), &self.bytes);
     }
-}
-
-/// After T1 the phone may have repeated it, and the workers may have finished the call without us.
-fn is_fresh(sent: &Sent, now: Time) -> bool {
-    now - sent.at < crate::transaction::T1
 }

@@ -94,11 +94,21 @@ fn only_the_first_call_waits_for_what_does_not_come() {
 }
 
 #[test]
-fn nothing_waits_for_a_stalled_control_thread() {
+fn a_stalled_control_thread_costs_one_retransmission_and_rings_nobody_afterwards() {
     let (mut sim, _pcrf) = patient();
     sim.control_is_frozen = true;
-    sim.advance(ms(300));
+    let sent = Sip::invite(SOS, PHONE);
+    sim.send(PHONE, &sent);
+    assert_eq!(sim.seen(ECSCF), NOTHING);
+    sim.advance(ms(500));
+    let repeated = sim.pass(PHONE, &sent, ECSCF);
+    sim.pass(ECSCF, &repeated.respond(486), PHONE);
     assert_eq!(sim.delay(), 0);
+
+    sim.clock.spend(ms(33_000));
+    sim.control_is_frozen = false;
+    sim.advance(ms(10));
+    assert_eq!(sim.seen(ECSCF), NOTHING);
 }
 
 #[test]
