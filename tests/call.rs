@@ -205,6 +205,8 @@ fn without_live_nothing_real_leaves_the_phone() {
     for arguments in ["sip:112@127.0.0.1", "urn:service:sos", "127.0.0.1 --live --interval 1m"] {
         phone(&lab, arguments, 2);
     }
+    assert_has(&phone(&lab, "127.0.0.1 --interval 1ms", 2), &["at least 1s"]);
+    assert_has(&phone(&lab, "127.0.0.1 --from 0.0.0.0", 2), &["--from"]);
     phone(&lab, &format!("127.0.0.1 --user a:{PASSWORD}@ims.example"), 2);
     assert_has(&phone(&lab, "127.0.0.1 --network cs,ps,ems", 1), &["row G", "try the circuit-switched"]);
     target.set_nonblocking(true).unwrap();
@@ -215,7 +217,7 @@ fn without_live_nothing_real_leaves_the_phone() {
 fn a_standing_probe_sees_the_path_break_and_mend() {
     let Some(lab) = Lab::new(&["sipp", "promtool"]) else { return };
     let psap = || Sipp::listen(&lab, "callee", "127.0.0.1:5090".parse().unwrap(), 1000);
-    let arguments = "call 127.0.0.1:5090 --interval 100ms --hold 0 --timeout 2s --metrics 127.0.0.1:9061";
+    let arguments = "call 127.0.0.1:5090 --interval 1s --hold 0 --timeout 2s --metrics 127.0.0.1:9061";
     let (first, mut probe) =
         (psap(), Process::start(&lab, "probe", SOSEDGE, &arguments.split(' ').collect::<Vec<_>>()));
     let page = || get_from("127.0.0.1:9061", "/metrics", "").unwrap_or_default();

@@ -111,12 +111,17 @@ pub struct Args {
     insecure: bool,
 
     /// Place a test call this often, until a signal comes
-    #[arg(long, help_heading = "A standing probe", value_name = "TIME", value_parser = positive_time)]
+    #[arg(long, help_heading = "A standing probe", value_name = "TIME", value_parser = interval)]
     #[arg(conflicts_with = "live")]
     pub interval: Option<Duration>,
     /// Serve /metrics here
     #[arg(long, help_heading = "A standing probe", value_name = "ADDRESS:PORT", requires = "interval")]
     pub metrics: Option<SocketAddr>,
+}
+
+/// `1ms` is one slip away from `1m`, and would flood a PSAP.
+fn interval(text: &str) -> Result<Duration, &'static str> {
+    Some(time(text)?).filter(|time| time.as_secs() >= 1).ok_or("at least 1s; a minute is 1m")
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -227,6 +232,9 @@ impl Args {
         }
         if target.servers.iter().any(|server| !Ip::from(server.address.ip()).is_unicast()) {
             return Err(forms.into());
+        }
+        if self.from.is_some_and(|ip| !Ip::from(ip).is_unicast()) {
+            return Err("--from: expected one address of this host".into());
         }
         let tls = match self.insecure {
             true => sender::any_certificate().map_err(|why| why.to_string())?,
