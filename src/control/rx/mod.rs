@@ -139,7 +139,10 @@ impl Rx {
     }
 
     fn let_go(&self, post: &Post<'_>, supervisor: &mut Supervisor, held: Held) {
-        let provided = self.calls.get(held.sent.call).map(|call| &call.provided);
+        // Another caller may have taken the Call-ID meanwhile.
+        let call =
+            self.calls.get(held.sent.call).filter(|call| call.dialog.transaction == held.sent.transaction);
+        let provided = call.map(|call| &call.provided);
         held.release(post, supervisor, provided);
     }
 

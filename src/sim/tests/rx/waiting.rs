@@ -126,3 +126,17 @@ fn a_held_call_can_be_cancelled_and_is_supervised_like_any_other() {
     sim.advance(ms(1700));
     assert_eq!(sim.one(ECSCF_2).all("P-Asserted-Identity"), IDENTITIES);
 }
+
+#[test]
+fn a_held_call_gets_nothing_of_another_caller_with_its_call_id() {
+    let (mut sim, _pcrf) = patient();
+    let (first, other) = (Sip::invite(SOS, PHONE), phone(1));
+    sim.control_is_frozen = true;
+    sim.send(PHONE, &first);
+    sim.send(&other, &Sip::invite(SOS, &other).set("Call-ID", first.header("Call-ID")));
+    sim.control_is_frozen = false;
+    sim.advance(ms(110));
+    let arrived = sim.take(ECSCF);
+    let identities: Vec<_> = arrived.iter().map(|invite| invite.all("P-Asserted-Identity").len()).collect();
+    assert_eq!(identities, [2, 0]);
+}
