@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::dialog::SILENT_FOR;
 use super::stats::{Event, Stats};
-use super::{MOST_AT_ONCE, Pcrfs};
+use super::{MOST_AT_ONCE, MOST_CALLS, Pcrfs};
 use crate::diameter::dictionary::*;
 use crate::diameter::{Message, Writer};
 use crate::time::Time;
@@ -100,7 +100,8 @@ impl Endings {
     }
 
     pub fn add(&mut self, session: Session, cause: u32, stats: &Stats, now: Time) {
-        if self.len() >= MOST_ENDINGS {
+        // Each try at a PCRF that is deaf leaves one, and those must not crowd out the sessions that surely exist.
+        if self.len() >= MOST_ENDINGS - if session.is_granted { 0 } else { MOST_CALLS } {
             return stats.count(Event::Abandoned);
         }
         // An STR that overtook its AAR would leave the session behind.
@@ -147,5 +148,21 @@ impl Endings {
             }
             self.0.put(number, now + wait, ending);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn tries_without_an_answer_leave_room_for_the_str_of_a_granted_session() {
+        let (mut endings, stats, now) = (Endings::default(), Stats::default(), Time::default());
+        let id = |number| Id { number: number as u64, call: 0 };
+        let session = |number| Session::new(id(number), "p", ([10, 0, 0, 1], 3868).into(), "r", now);
+        (0..MOST_ENDINGS).for_each(|number| endings.add(session(number), LOGOUT, &stats, now));
+        endings.add(Session { is_granted: true, ..session(MOST_ENDINGS) }, LOGOUT, &stats, now);
+        assert!(endings.has(id(MOST_ENDINGS)));
+        assert_eq!(stats.events[Event::Abandoned as usize].get(), MOST_CALLS as u64);
     }
 }
