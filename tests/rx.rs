@@ -197,3 +197,17 @@ fn calls_complete_with_the_pcrf_frozen_garbled_or_killed_and_no_session_is_left(
     assert_eq!(metric("sosedge_pcrf_events_total", "abandoned"), 0);
     edge.stop();
 }
+
+#[test]
+fn the_log_names_the_result_of_a_refusal_once() {
+    let Some(lab) = Lab::new(&["python3", "sipp"]) else { return };
+    lab.attach("lo", &[CORE]);
+    fs::write(lab.path("refusing"), "").unwrap();
+    let _pcrf = start_pcrf(&lab);
+    let Some(mut edge) = start_edge(&lab, PCRF.at(V4), "") else { return };
+    call(&lab, V4, 3);
+    wait_until("the refusals", || metric("sosedge_pcrf_events_total", "refused") >= 2);
+    edge.process.wait_for_output("an AAR with result 5065");
+    assert_eq!(edge.process.output().matches("an AAR with result").count(), 1);
+    edge.stop();
+}

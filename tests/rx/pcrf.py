@@ -1,7 +1,7 @@
 """A PCRF that shares no code with the edge. It prints each change of its sessions.
 
 Usage: pcrf.py ADDRESS PORT. While the file `garbled` exists it answers with nonsense, and while `aborting`
-exists it aborts each session after its first update.
+exists it aborts each session after its first update. While `refusing` exists it knows no caller.
 """
 
 import socketserver
@@ -71,6 +71,9 @@ class Peer(socketserver.StreamRequestHandler):
     def serve(self, word, ids, request):
         command, session = word & 0xFFFFFF, request.get(SESSION_ID)
         begins = command == AAR and request[533] == bytes(4)
+        if begins and Path("refusing").exists():
+            self.send(word, ids, avp(SESSION_ID, session) + avp(297, avp(266, TGPP) + avp(298, 5065)) + ORIGIN)
+            return
         is_known = session is None or begins or session in sessions
         body = (avp(SESSION_ID, session) if session else b"") + avp(268, 2001 if is_known else 5002) + ORIGIN
         if command == CER:

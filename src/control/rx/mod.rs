@@ -245,6 +245,9 @@ impl Rx {
             |session: &&Session| session.asked.is_some_and(|(id, _)| id == answer.header.hop_by_hop);
         let is_first = call.session.as_ref().filter(is_awaited).map(|session| !session.is_granted);
         if is_first.is_some() {
+            if !result::SUCCESSES.contains(&answer.result()) {
+                self.pcrfs.complain(pcrf, answer.result(), now);
+            }
             call.hear(post, answer, self.pcrfs.up(), &mut self.endings);
             learn(supervisor, &mut call, answer);
         }

@@ -1,17 +1,23 @@
 //! The configured PCRFs.
 
 use std::net::SocketAddr;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
+
+use tracing::warn;
 
 use super::Post;
 use super::session::Id;
 use crate::diameter::{Origin, Peer};
+use crate::time::Time;
+
+const COMPLAIN_EVERY: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub struct Pcrfs {
     /// In order of preference.
     pub peers: Vec<Peer>,
     last_session: u64,
+    quiet_until: Time,
 }
 
 impl Pcrfs {
@@ -48,6 +54,14 @@ impl Pcrfs {
     pub fn choose(&self, tries: u32) -> Option<SocketAddr> {
         let place = (tries as usize).checked_rem(self.up())?;
         self.peers.iter().filter(|peer| peer.opened().is_some()).nth(place).map(|peer| peer.address)
+    }
+
+    /// A counter cannot tell a wrong realm from an unknown caller.
+    pub fn complain(&mut self, pcrf: SocketAddr, result: u32, now: Time) {
+        if now >= self.quiet_until {
+            warn!("PCRF {pcrf} answered an AAR with result {result}");
+            self.quiet_until = now + COMPLAIN_EVERY;
+        }
     }
 
     pub fn next_id(&mut self, call: u64) -> Id {
