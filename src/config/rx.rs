@@ -66,7 +66,8 @@ fn name(key: &Key, what: &str) -> Result<String> {
     let is_label = |label: &str| {
         !label.is_empty() && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
     };
-    key.parsed(what, |text| (text.len() <= 253 && text.split('.').all(is_label)).then(|| text.into()))
+    let is_name = |text: &str| text.split('.').all(is_label) && text.parse::<IpAddr>().is_err();
+    key.parsed(what, |text| (text.len() <= 253 && is_name(text)).then(|| text.into()))
 }
 
 #[cfg(test)]
@@ -88,6 +89,7 @@ mod tests {
             ("pcrfs = ['0.0.0.0'], host = 'p.example'", "rx.pcrfs[0]"),
             ("pcrfs = '192.0.2.20'", "rx.host"),
             ("pcrfs = '192.0.2.20', host = 'p;q.example'", "rx.host"),
+            ("pcrfs = '192.0.2.20', host = '192.0.2.1'", "rx.host"),
             ("pcrfs = '192.0.2.20', host = 'p'", "rx.realm"),
             ("pcrfs = '192.0.2.20', host = 'p.example', wait_ms = 500", "rx.wait_ms"),
         ] {
