@@ -248,10 +248,6 @@ impl Search {
         books.calls.assign((relay.call, relay.id), None);
         let is_test = self.service.to_ascii_lowercase().starts_with("urn:service:test.");
         while let Some(mut next) = self.waiting.pop_front() {
-            // A number takes the URN's place, and the PSAP would take the test for an emergency.
-            if next.is_number() && self.service.to_ascii_lowercase().starts_with("urn:service:test.") {
-                continue;
-            }
             let cap = settings.max_calls.get(&*next.uri).copied().or(next.max_calls);
             if is_test && next.is_number() {
                 // The number would take the URN's place, and the PSAP could not tell it from an emergency.

@@ -1,4 +1,4 @@
-//! The running edge: it starts the ports and the threads, watches them, reloads, and ends them.
+//! The running edge: it starts the ports and the threads, and ends them.
 
 #[cfg(feature = "dpdk")]
 mod dpdk;
@@ -6,19 +6,20 @@ mod log;
 mod service;
 mod socket;
 mod threads;
+mod watch;
 
 use std::io;
-use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tracing::{error, info, warn};
+use tracing::{info, warn};
 
 use self::log::Log;
-use self::service::{Order, Service};
+use self::service::Service;
 use self::threads::Crew;
 pub use self::threads::make_way_for;
+use self::watch::{Edge, Health, LastReload};
 use crate::admin::{AdminServer, Mirror};
 use crate::config::{self, Config};
 use crate::control::{self, Control};
@@ -28,12 +29,10 @@ use crate::pipeline::Shared;
 use crate::port::Port;
 use crate::port::annex::Annexed;
 use crate::port::stream::{self, Stacks};
-use crate::telemetry::{Counter, Counters, Latencies, Metrics, Pulse, Sample};
-use crate::time::{Clock, Monotonic};
+use crate::telemetry::{Counters, Latencies, Metrics, Pulse, Sample};
+use crate::time::Monotonic;
 use crate::worker::Worker;
 
-const WATCH_EVERY: Duration = Duration::from_millis(100);
-const WATCH_WHILE_STARTING: Duration = Duration::from_millis(2);
 /// With the time to close the ports, these two stay within the 5 s that SIGTERM may take.
 const WORKERS_PATIENCE: Duration = Duration::from_secs(3);
 const CONTROL_PATIENCE: Duration = Duration::from_secs(1);
@@ -192,154 +191,4 @@ fn run_on<P: Ports>(path: &Path, mut config: Config) -> Result<(), Error> {
     ports.close();
     info!("stopped");
     Ok(())
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Health {
-    Starting,
-    Well,
-    Stalled,
-}
-
-/// What a look at the file would not tell: whether it is what runs.
-struct LastReload {
-    failed: Arc<Counter>,
-    needs_restart: Arc<Counter>,
-}
-
-impl LastReload {
-    fn new(metrics: &mut Metrics) -> Self {
-        let mut flag = |name, help| {
-            let flag = Arc::<Counter>::default();
-            let shown = Arc::clone(&flag);
-            metrics.gauge(name, help, move || vec![Sample::new(shown.get())]);
-            flag
-        };
-        Self {
-            failed: flag("reload_failed", "1 if the last reload left the old settings running."),
-            needs_restart: flag("restart_needed", "1 while changed keys wait for a restart."),
-        }
-    }
-}
-
-/// What the main thread looks after.
-struct Edge<'a, P> {
-    path: &'a Path,
-    config: Config,
-    names: Names,
-    roles: Roles,
-    shared: Arc<Shared>,
-    ports: &'a P,
-    service: Service,
-    admin: Option<AdminServer>,
-    pulses: Vec<(String, Pulse)>,
-    last_reload: LastReload,
-    health: Health,
-}
-
-impl<P: Ports> Edge<'_, P> {
-    /// Returns when the edge is to stop: by order, or since a queue that nobody reads loses calls silently.
-    fn watch(&mut self, clock: Monotonic, thread_lost: impl Fn() -> bool) {
-        while !thread_lost() {
-            self.take_pulses(clock);
-            if self.names.refresh(&mut self.config) {
-                self.apply();
-            }
-            let pause = if self.health == Health::Starting { WATCH_WHILE_STARTING } else { WATCH_EVERY };
-            match self.service.next_order(pause) {
-                Some(Order::Stop) => break,
-                Some(Order::Reload) => self.reload(),
-                None => {}
-            }
-        }
-        self.set_ready(false);
-        self.service.announce_stopping();
-        info!("stopping");
-        // Until a load balancer has seen `/readyz`, calls still come here. A second order cuts the wait short.
-        let deadline = clock.now() + self.config.workers.drain;
-        while clock.now() < deadline && !thread_lost() {
-            if let Some(Order::Stop) = self.service.next_order(WATCH_EVERY) {
-                break;
-            }
-            self.service.feed_watchdog();
-        }
-    }
-
-    fn take_pulses(&mut self, clock: Monotonic) {
-        self.pulses.iter_mut().for_each(|(_, pulse)| pulse.take(clock.now()));
-        let Some((stalled, _)) = self.pulses.iter().find(|(_, pulse)| !pulse.is_alive()) else {
-            match std::mem::replace(&mut self.health, Health::Well) {
-                Health::Starting => self.announce_ready(),
-                Health::Stalled => info!("every worker runs again"),
-                Health::Well => self.service.feed_watchdog(),
-            }
-            return;
-        };
-        if self.health == Health::Well {
-            self.health = Health::Stalled;
-            error!("{stalled} has stalled");
-        }
-    }
-
-    fn announce_ready(&self) {
-        self.set_ready(true);
-        self.service.announce_ready();
-        let Config { workers, ecscf, lrf, redirect, .. } = &self.config;
-        let list = |all: &[SocketAddr]| all.iter().map(ToString::to_string).collect::<Vec<_>>().join(" and ");
-        let sip: Vec<_> = self.config.listeners().iter().map(|listener| listener.address).collect();
-        let parts = [
-            (!sip.is_empty()).then(|| format!("SIP on {}, workers on cores {:?}", list(&sip), workers.cores)),
-            ecscf.as_ref().map(|ecscf| format!("E-CSCF on {}", list(&ecscf.site.addresses))),
-            lrf.as_ref().map(|_| {
-                redirect.as_ref().map_or("LRF".into(), |it| format!("LRF on {}", list(&it.addresses)))
-            }),
-            self.admin.as_ref().map(|admin| format!("admin on http://{}", admin.address())),
-        ];
-        info!("ready: {}", parts.into_iter().flatten().collect::<Vec<_>>().join(", "));
-    }
-
-    fn set_ready(&self, ready: bool) {
-        if let Some(admin) = &self.admin {
-            admin.set_ready(ready);
-        }
-    }
-
-    fn reload(&mut self) {
-        self.service.announce_reloading();
-        self.admin.iter().for_each(AdminServer::load_token);
-        let outcome = self.try_reload();
-        self.last_reload.failed.set(outcome.is_err().into());
-        if let Err(error) = outcome {
-            error!("the old settings stay, since the new ones are wrong: {error}");
-        }
-        self.service.announce_ready();
-    }
-
-    fn apply(&self) {
-        self.ports.reload(&self.config);
-        self.shared.reload(&self.config);
-    }
-
-    fn try_reload(&mut self) -> Result<(), config::Error> {
-        let new = config::load(self.path)?;
-        let fixed = config::needs_restart(&self.config, &new);
-        let mut new = config::take_over(&self.config, new)?;
-        self.names.follow(&mut new);
-        if let Err(error) = config::keeps_its_servers(&self.config, &new) {
-            self.service.feed_watchdog();
-            self.names.follow(&mut self.config);
-            self.apply();
-            return Err(error);
-        }
-        self.config = new;
-        self.apply();
-        self.roles.reload(&self.config);
-        self.config.warnings.iter().for_each(|warning| warn!("{warning}"));
-        self.last_reload.needs_restart.set((!fixed.is_empty()).into());
-        if !fixed.is_empty() {
-            warn!("these keys need a restart, and keep their old values until then: {}", fixed.join(", "));
-        }
-        info!("reloaded {}", self.path.display());
-        Ok(())
-    }
 }
