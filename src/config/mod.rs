@@ -3,6 +3,7 @@
 //! A new key needs a field here, a line in `sections`, and a row in docs/configuration.md. If it cannot
 //! change while the edge runs, it needs a line in `reload` too.
 
+mod cluster;
 mod device;
 mod dial_plan;
 mod ecscf;
@@ -25,6 +26,7 @@ mod tls;
 mod transport;
 mod values;
 
+pub use cluster::Cluster;
 pub use device::Device;
 pub use ecscf::Ecscf;
 pub use hop::{Hop, Server, Target};
@@ -60,6 +62,7 @@ pub struct Config {
     pub ipsec: Option<Ipsec>,
     pub rx: Option<Rx>,
     pub lrf: Option<Lrf>,
+    pub cluster: Cluster,
     pub records: Records,
     pub admin: Option<Admin>,
     pub hep: Option<Hep>,
@@ -77,6 +80,8 @@ pub struct Port {
     /// device if their VLANs differ.
     pub device: String,
     pub addresses: Vec<IpNet>,
+    /// The addresses that all nodes of a cluster share.
+    pub anycast: Vec<IpAddr>,
     pub gateways: Vec<IpAddr>,
     pub side: Side,
     pub mac: Option<Mac>,

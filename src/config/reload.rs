@@ -45,6 +45,7 @@ fn keep_fixed_keys(old: &Config, new: &mut Config) -> Vec<&'static str> {
         keep_tls_port(old, new),
         keep("sip.node", &old.sip.node, &mut new.sip.node),
         keep("sip.max_registrations", &old.sip.max_registrations, &mut new.sip.max_registrations),
+        keep("cluster", &old.cluster, &mut new.cluster),
         keep("ipsec", &old.ipsec, &mut new.ipsec),
         super::lrf::keep_listener(&old.lrf, &mut new.lrf),
         keep("records.megabytes", &old.records, &mut new.records),

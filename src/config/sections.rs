@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use super::key::Key;
 use super::problem::{Problem, Result};
 use super::{Admin, Anonymous, Config, Core, Device, Driver, Emergency, Port, Side, Sip, Unmarked, Workers};
-use super::{Hep, Hop, Records, Registration, dial_plan, ecscf, ipsec, pcscf, tls, values};
+use super::{Hep, Hop, Records, Registration, cluster, dial_plan, ecscf, ipsec, pcscf, tls, values};
 use crate::net::Mac;
 
 /// DPDK has 128 lcores, and the main thread and others need some.
@@ -35,6 +35,7 @@ pub fn config(root: &Key, base_dir: &Path, warnings: &mut Vec<Problem>) -> Resul
         hep_,
         ecscf_,
         lrf_,
+        cluster_,
     ] = root.table([
         "state_dir",
         "port",
@@ -51,19 +52,22 @@ pub fn config(root: &Key, base_dir: &Path, warnings: &mut Vec<Problem>) -> Resul
         "hep",
         "ecscf",
         "lrf",
+        "cluster",
     ])?;
 
     let port_list = ports.list(|key| port(key, warnings))?;
     if port_list.is_empty() && !ecscf_.is_present() && !lrf_.is_present() {
         return Err(ports.expected("a [[port]] section with `driver` and `addresses`, or [ecscf], or [lrf]"));
     }
+    let sip = sip(&sip_)?;
     let mut config = Config {
         state_dir: base_dir.join(state_dir.or("/var/lib/sosedge", |key| key.text("a directory"))?),
         ipsec: ipsec::section(&ipsec_, port_list.first().map_or(Driver::Socket, |port| port.driver))?,
         rx: rx_.optional(|table| super::rx::section(table, !port_list.is_empty()))?,
         ports: port_list,
         workers: workers(&workers_)?,
-        sip: sip(&sip_)?,
+        cluster: cluster::section(&cluster_, sip.node)?,
+        sip,
         tls: tls::tls(&tls_, base_dir, warnings)?,
         core: core(&core_)?,
         emergency: emergency(&emergency_, warnings)?,
@@ -83,18 +87,20 @@ pub fn config(root: &Key, base_dir: &Path, warnings: &mut Vec<Problem>) -> Resul
 }
 
 fn port(table: &Key, warnings: &mut Vec<Problem>) -> Result<Port> {
-    let [driver, addresses, side, device, gateways, mac, neighbors, vlan, mtu, namespace] = table.table([
-        "driver",
-        "addresses",
-        "side",
-        "device",
-        "gateways",
-        "mac",
-        "neighbors",
-        "vlan",
-        "mtu",
-        "namespace",
-    ])?;
+    let [driver, addresses, anycast, side, device, gateways, mac, neighbors, vlan, mtu, namespace] = table
+        .table([
+            "driver",
+            "addresses",
+            "anycast",
+            "side",
+            "device",
+            "gateways",
+            "mac",
+            "neighbors",
+            "vlan",
+            "mtu",
+            "namespace",
+        ])?;
     let implied = if device.is_present() { Driver::Dpdk } else { Driver::Socket };
     let driver =
         driver.or(implied, |key| key.choice(&[("dpdk", Driver::Dpdk), ("socket", Driver::Socket)]))?;
@@ -109,6 +115,7 @@ fn port(table: &Key, warnings: &mut Vec<Problem>) -> Result<Port> {
         driver,
         device: if driver == Driver::Dpdk { dpdk_device(&device)? } else { String::new() },
         addresses: addresses.list(|key| own_address(key, driver))?,
+        anycast: anycast.set(values::host)?,
         gateways: gateways.set(values::host)?,
         side: side.or(Side::Both, |key| key.choice(&sides))?,
         mac: mac.optional(values::mac)?,
