@@ -16,6 +16,7 @@ mod admin;
 mod capture;
 mod classify;
 mod config;
+mod contain;
 mod control;
 mod diameter;
 mod ecscf;

@@ -138,6 +138,21 @@ tests:
               summary: "Worker 1 of a has stalled"
               action: Nobody reads its queue. See what else runs on its core, and restart the edge.
 
+  - name: one panic alerts at once
+    interval: 15s
+    input_series:
+      - series: 'sosedge_panics_total{instance="a"}'
+        values: 0x7 1
+    alert_rule_test:
+      - { alertname: SosedgePanics, eval_time: 1m45s, exp_alerts: [] }
+      - alertname: SosedgePanics
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a }
+            exp_annotations:
+              summary: "Messages trip a bug in a"
+              action: They may be lost, and other calls go on. Report the log's line with "panicked".
+
   - name: a link that stays down
     interval: 15s
     input_series:

@@ -55,6 +55,13 @@ groups:
           summary: "{{ $labels.port }} of {{ $labels.instance }} has no link"
           action: Look at the cable and the switch.
 
+      - alert: SosedgePanics
+        expr: increase(sosedge_panics_total[5m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: Messages trip a bug in {{ $labels.instance }}
+          action: They may be lost, and other calls go on. Report the log's line with "panicked".
+
       - alert: SosedgeEmergencySlow
         expr: >
           histogram_quantile(0.99,

@@ -14,6 +14,7 @@ use super::redirect::Redirect;
 use super::stats::{self, Loss, Stats};
 use super::{Cx, Role, World};
 use crate::config::{Config, Hop, Server};
+use crate::contain::contain;
 use crate::lrf::{Answer, Lrf, Query};
 use crate::names::Finder;
 use crate::pipeline::{BURST, Flow, Keys};
@@ -142,7 +143,7 @@ impl Thread {
                 &mut Cx { world: &mut world, config: &config, site, keys: &self.keys, stats: &stats, now };
             for event in events {
                 match event {
-                    Event::Message(flow, bytes) => role.on_message(cx, flow, &bytes),
+                    Event::Message(flow, bytes) => cx.guard(|cx| role.on_message(cx, flow, &bytes)),
                     Event::Unreachable(flow) if unreachable.contains(&flow) => {}
                     Event::Unreachable(flow) => {
                         unreachable.extend((unreachable.len() < MOST_UNREACHABLE).then_some(flow))
@@ -150,14 +151,15 @@ impl Thread {
                 }
             }
             if let Some(annex) = &annex {
-                _ = (0..BURST).all(|_| annex.take_for_ecscf(|flow, bytes| role.on_message(cx, flow, bytes)));
+                let mut take = |flow, bytes: &[u8]| cx.guard(|cx| role.on_message(cx, flow, bytes));
+                _ = (0..BURST).all(|_| annex.take_for_ecscf(&mut take));
             }
-            answers.try_iter().for_each(|(ticket, answer)| role.on_routes(cx, ticket, answer));
+            answers.try_iter().for_each(|(ticket, answer)| cx.guard(|cx| role.on_routes(cx, ticket, answer)));
             if !unreachable.is_empty() && now - reported >= UNREACHABLE_EVERY {
-                role.on_unreachable(cx, &std::mem::take(&mut unreachable));
+                cx.guard(|cx| role.on_unreachable(cx, &std::mem::take(&mut unreachable)));
                 reported = now;
             }
-            role.tick(cx);
+            cx.guard(|cx| role.tick(cx));
         }
         world.station.turn(Duration::ZERO, world.now)
     }
@@ -209,7 +211,9 @@ impl World for Outside {
         let Some(lrf) = &self.lrf else { return Some(Answer::default()) };
         let (answers, waker) = (self.answers.clone(), Arc::clone(&self.waker));
         // Both fail only once the role has ended.
-        lrf.route(query, move |answer| _ = (answers.send((ticket, answer)), waker.wake()))
+        let later = move |answer| _ = (answers.send((ticket, answer)), waker.wake());
+        // A location that trips a bug leaves the call to the default PSAP.
+        contain(|| lrf.route(query, later)).unwrap_or(Some(Answer::default()))
     }
 
     fn answered(&mut self, call_id: &[u8], psap: &str) {
@@ -217,7 +221,7 @@ impl World for Outside {
     }
 
     fn update(&mut self, call_id: &[u8], request: &Message<'_>) {
-        self.lrf.iter().for_each(|lrf| lrf.update(call_id, request));
+        contain(|| self.lrf.iter().for_each(|lrf| lrf.update(call_id, request)));
     }
 
     fn release(&mut self, call_id: &[u8]) {

@@ -19,8 +19,9 @@ mod stats;
 mod tests;
 
 pub use self::findings::findings;
-use self::stats::Stats;
+use self::stats::{Loss, Stats};
 use crate::config::{Config, Hop, Server, Site};
+use crate::contain::contain;
 use crate::lrf::{Answer, Query};
 use crate::pipeline::{Flow, Keys};
 use crate::sip::Message;
@@ -54,6 +55,13 @@ struct Cx<'a> {
     keys: &'a Keys,
     stats: &'a Stats,
     now: Time,
+}
+
+impl Cx<'_> {
+    /// A role takes a transaction out of its table to work on it, so a panic costs that one and no other.
+    fn guard(&mut self, event: impl FnOnce(&mut Self)) {
+        contain(|| event(self)).unwrap_or_else(|| self.stats.lose(Loss::Panic));
+    }
 }
 
 trait Role: Default {

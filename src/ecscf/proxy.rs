@@ -289,6 +289,7 @@ pub fn refuse(cx: &mut Cx<'_>, request: &Incoming<'_>, loss: Loss) {
             Loss::Untrusted | Loss::NotEmergency => "403 Forbidden",
             Loss::Stray => "481 Call/Transaction Does Not Exist",
             Loss::TooManyHops => "483 Too Many Hops",
+            Loss::Panic => "500 Server Internal Error",
             Loss::Full | Loss::Unsent => "503 Service Unavailable",
             Loss::TooLarge => "513 Message Too Large",
         },

@@ -29,6 +29,8 @@ labels! {
         TooLarge = "too_large",
         /// No socket or connection took it.
         Unsent = "unsent",
+        /// It tripped a bug.
+        Panic = "panic",
     }
 }
 

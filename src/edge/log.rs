@@ -28,10 +28,11 @@ struct Inlet {
 }
 
 impl Log {
-    /// From now on, `tracing` goes to standard error. The thread inherits the caller's cores and signal mask.
+    /// From now on, `tracing` and panics go to standard error. The thread inherits the caller's cores and signal mask.
     pub fn start() -> io::Result<Self> {
         let log = Self::to(io::stderr())?;
         tracing_subscriber::fmt().with_writer(Arc::clone(&log.inlet)).with_target(false).init();
+        crate::contain::log_panics();
         Ok(log)
     }
 

@@ -22,6 +22,7 @@ pub use self::threads::make_way_for;
 use self::watch::{Edge, Health, LastReload};
 use crate::admin::{AdminServer, Mirror};
 use crate::config::{self, Config};
+use crate::contain;
 use crate::control::{self, Control};
 use crate::ecscf::live::Roles;
 use crate::names::Names;
@@ -125,6 +126,8 @@ fn run_on<P: Ports>(path: &Path, mut config: Config) -> Result<(), Error> {
     let stopwatches: Vec<_> = counters.iter().map(|_| latencies.stopwatch()).collect();
     let mut metrics = Metrics::new(counters.clone(), latencies);
     ports.add_metrics(&mut metrics);
+    metrics
+        .counter("panics", "Bugs that were tripped, on any thread.", || vec![Sample::new(contain::panics())]);
     let streams = stream::open(&shared, ports.stacks(&config), &counters, &mut metrics)?;
     let supervisor = Control::new(Arc::clone(&shared), &config);
     let clock = Monotonic::start();

@@ -55,6 +55,7 @@ use store::Held;
 use triage::Triage;
 use waiting::Waiting;
 
+use crate::contain::contain;
 use crate::telemetry::{Class, Counters, DropReason, Stopwatch};
 use crate::time::Time;
 
@@ -168,14 +169,29 @@ impl Pipeline {
         let Stages { triage, waiting, demand, .. } = &mut self.stages;
         for burst in datagrams.chunks(BURST) {
             let mut glances = [Glance::default(); BURST];
-            for (glance, datagram) in glances.iter_mut().zip(burst) {
-                *glance = Glance::at(datagram, &cx.shared.keys);
+            // A bit for each datagram.
+            let mut panicked = 0u64;
+            for (place, (glance, datagram)) in glances.iter_mut().zip(burst).enumerate() {
+                let seen = contain(|| {
+                    #[cfg(test)]
+                    crate::contain::fault("the glance", datagram.payload);
+
+                    *glance = Glance::at(datagram, &cx.shared.keys);
+                });
+                panicked |= u64::from(seen.is_none()) << place;
             }
             triage.prefetch(&cx, &glances[..burst.len()]);
-            for (glance, datagram) in glances.iter().zip(burst) {
-                match triage
-                    .judge(&cx, datagram, glance, |queue, lane| waiting.has_room(queue, lane, datagram))
-                {
+            for (place, (glance, datagram)) in glances.iter().zip(burst).enumerate() {
+                let judged = contain(|| {
+                    #[cfg(test)]
+                    crate::contain::fault("triage", datagram.payload);
+
+                    if panicked >> place & 1 != 0 {
+                        return Err(DropReason::Panic);
+                    }
+                    triage.judge(&cx, datagram, glance, |queue, lane| waiting.has_room(queue, lane, datagram))
+                });
+                match judged.unwrap_or(Err(DropReason::Panic)) {
                     Ok(verdict) => {
                         demand.offered += u64::from(verdict.queue.is_policed());
                         waiting.admit(&cx, &verdict, datagram);
@@ -183,7 +199,7 @@ impl Pipeline {
                     Err(reason) => {
                         cx.counters.count_drop(reason);
                         if cx.shared.tap.is_on() {
-                            tap::rejected(&cx, datagram, reason);
+                            contain(|| tap::rejected(&cx, datagram, reason));
                         }
                     }
                 }
@@ -210,9 +226,9 @@ impl Pipeline {
         *batches = batches.wrapping_add(u8::from(served > 0));
         if urgency == Urgency::Emergency {
             let mut send = |(flow, urgency), bytes: &[u8]| {
-                egress.send(flow, bytes, urgency).map(|()| {
+                contain(|| egress.send(flow, bytes, urgency)).unwrap_or(Err(DropReason::Panic)).map(|()| {
                     if cx.shared.tap.is_on() {
-                        tap::sent(&cx, flow, urgency, bytes)
+                        contain(|| tap::sent(&cx, flow, urgency, bytes));
                     }
                 })
             };
@@ -253,15 +269,24 @@ impl Stages {
     /// Says whether the message was sent on.
     fn handle(&mut self, cx: &Context<'_>, queue: Queue, held: Held, egress: &mut impl Egress) -> bool {
         let ticket = self.waiting.store.ticket(&held);
-        let handled = match (self.waiting.store.verified(&held), queue) {
+        // The proxy starts afresh with each message.
+        let handled = contain(|| match (self.waiting.store.verified(&held), queue) {
             (Some(payload), _) if cx.shared.tap.is_on() => {
                 self.echo.watch(cx, &mut self.proxy, (queue, &ticket), payload, egress)
             }
             (Some(payload), Queue::Refused) => self.proxy.refuse(cx, &ticket, payload, egress),
-            (Some(payload), _) => self.proxy.handle(cx, &ticket, payload, egress),
+            (Some(payload), _) => {
+                #[cfg(test)]
+                crate::contain::fault("the proxy", payload);
+                self.proxy.handle(cx, &ticket, payload, egress)
+            }
             (None, Queue::Refused) => Handled::AlreadyCounted,
             (None, _) => Handled::Dropped(DropReason::BadChecksum),
-        };
+        });
+        let handled = handled.unwrap_or(match queue {
+            Queue::Refused => Handled::AlreadyCounted,
+            _ => Handled::Dropped(DropReason::Panic),
+        });
         self.waiting.store.release(held);
         match handled {
             Handled::Forwarded { core_is_busy } => {
@@ -273,7 +298,9 @@ impl Stages {
             Handled::Answered => cx.counters.answered.add(1),
             Handled::Dropped(reason) => {
                 cx.counters.count_drop_of(ticket.class, reason);
-                if queue.is_policed() && matches!(reason, DropReason::Malformed | DropReason::BadChecksum) {
+                let is_waste =
+                    matches!(reason, DropReason::Malformed | DropReason::BadChecksum | DropReason::Panic);
+                if queue.is_policed() && is_waste {
                     self.triage.note_waste(ticket.source, cx.now);
                 }
             }

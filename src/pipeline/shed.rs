@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::gate::Gate;
 use super::queue::Queue;
 use super::store::Ticket;
+use crate::contain::contain;
 use crate::simd;
 use crate::sip::{self, Method};
 use crate::time::Time;
@@ -37,6 +38,13 @@ impl Shedder {
 
     /// `beginning` is the start of the message, which a retransmission repeats.
     pub fn answers(&mut self, queue: Queue, ticket: &Ticket, beginning: &[u8], now: Time) -> bool {
+        contain(|| self.decide(queue, ticket, beginning, now)).unwrap_or(false)
+    }
+
+    #[inline]
+    fn decide(&mut self, queue: Queue, ticket: &Ticket, beginning: &[u8], now: Time) -> bool {
+        #[cfg(test)]
+        crate::contain::fault("shedding", beginning);
         // On a stream nobody repeats a request, and nobody has forged its source.
         if ticket.arrival.flow.transport.is_stream() {
             return queue != Queue::Refused && !super::glance::is_response(beginning);

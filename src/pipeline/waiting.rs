@@ -9,6 +9,7 @@ use super::shed::Shedder;
 use super::store::{Held, Store, Ticket};
 use super::triage::Verdict;
 use super::{BURST, Context, Datagram, tap};
+use crate::contain::contain;
 use crate::telemetry::{Class, Counters, DropReason};
 
 /// A message that has waited this long has lost its order with others anyway.
@@ -78,7 +79,7 @@ impl Waiting {
         }
         count_shed(cx.counters, class);
         if cx.shared.tap.is_on() {
-            tap::shed(cx, &ticket(), datagram.payload);
+            contain(|| tap::shed(cx, &ticket(), datagram.payload));
         }
         let on_stream = datagram.flow.transport.is_stream();
         let may_be_answered = match class.is_emergency() {
@@ -126,7 +127,7 @@ impl Waiting {
             if cx.shared.tap.is_on()
                 && let Some(payload) = self.store.verified(&held)
             {
-                tap::shed(cx, &ticket, payload);
+                contain(|| tap::shed(cx, &ticket, payload));
             }
         }
         if self.shedder.answers(queue, &ticket, self.store.beginning(&held), cx.now)

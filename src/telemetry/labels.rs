@@ -121,6 +121,8 @@ labels! {
         ConnectionFull = "connection_full",
         /// A message of over 65,535 bytes came on a connection from the core.
         Oversized = "oversized",
+        /// It tripped a bug in the edge.
+        Panic = "panic",
     }
 }
 

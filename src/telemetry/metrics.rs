@@ -59,7 +59,7 @@ impl Families {
 }
 
 /// The reasons for which an emergency message was lost, rather than turned away by policy or no longer needed.
-const LOSSES: [DropReason; 10] = {
+const LOSSES: [DropReason; 11] = {
     use DropReason::*;
     [
         EmergencyShed,
@@ -72,6 +72,7 @@ const LOSSES: [DropReason; 10] = {
         Malformed,
         TooManyHops,
         Unsupported,
+        Panic,
     ]
 };
 

@@ -125,11 +125,12 @@ impl Edge {
         Process::start(lab, "edge", env!("CARGO_BIN_EXE_sosedge"), &["run", "--config", "edge.toml"])
     }
 
-    /// Ends the edge as an operator would, and checks that it has lost no buffer.
+    /// Ends the edge as an operator would, and checks that it has lost no buffer and tripped no bug.
     #[track_caller]
     pub fn stop(mut self) {
         self.process.signal(Signal::SIGTERM);
         assert_eq!(self.process.exit_code(), Some(0));
+        assert!(!self.process.output().contains("panicked"));
         assert!(self.setup.wire == Wire::Socket || self.process.output().contains("every mbuf is back"));
     }
 }

@@ -64,3 +64,14 @@ fn psaps_that_ring_and_close_their_connections_do_not_pass_a_call_between_them_f
     }
     sim.last(DEFAULT, "INVITE");
 }
+
+#[test]
+fn a_request_that_trips_a_bug_costs_no_other_call() {
+    let mut sim: Sim = Sim::start("", &[NORTH]);
+    sim.send(EDGE, &invite("a"));
+    let deadly = invite("b").replace("Content-Length: 0", "Content-Length: 16") + "panic in sending";
+    sim.send(EDGE, &deadly);
+    assert_eq!(sim.stats.lost(Loss::Panic), 1);
+    sim.reply(NORTH, 200);
+    assert_eq!(values(&sim.last(EDGE, "200"), "Call-ID"), ["a"]);
+}

@@ -40,6 +40,7 @@ struct Fake {
 
 impl Wire for Fake {
     fn send(&mut self, flow: Flow, message: &[u8]) {
+        crate::contain::fault("sending", message);
         self.sent.push((flow, message.iter().map(|byte| char::from(*byte)).collect()));
     }
 }
@@ -113,7 +114,7 @@ impl<R: Role> Sim<R> {
     /// Each character is one byte.
     fn send_on(&mut self, flow: Flow, message: &str) {
         let bytes: Vec<u8> = message.chars().map(|it| it as u8).collect();
-        self.act(|role, cx| role.on_message(cx, flow, &bytes));
+        self.act(|role, cx| cx.guard(|cx| role.on_message(cx, flow, &bytes)));
     }
 
     fn send(&mut self, from: &str, message: &str) {

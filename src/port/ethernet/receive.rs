@@ -9,6 +9,7 @@ use self::protected::Spare;
 use super::detours::Detours;
 use super::reassembly::{self, Fragment, Key, Kind, Reassembly};
 use super::{Hooks, Interface, Listener, Network, Protection};
+use crate::contain::contain;
 use crate::net::ethernet::{self, Vlan};
 use crate::net::{self, Ip, esp, ip, udp};
 use crate::pipeline::{BURST, Datagram, Flow};
@@ -101,8 +102,17 @@ impl Receiver {
         let mut rest = frames;
         while let Some(frame) = rest.split_off_first() {
             let slot = &mut datagrams[count];
-            let filled = sorter.plain(nic, frame).map(|datagram| *slot = datagram).is_some();
-            count += usize::from(filled || sorter.unusual(now, nic, frame, &mut rest, &mut room, slot));
+            let filled = contain(|| {
+                #[cfg(test)]
+                crate::contain::fault("sorting", frame.bytes);
+
+                let filled = sorter.plain(nic, frame).map(|datagram| *slot = datagram).is_some();
+                filled || sorter.unusual(now, nic, frame, &mut rest, &mut room, slot)
+            });
+            match filled {
+                Some(filled) => count += usize::from(filled),
+                None => sorter.recover(),
+            }
         }
         if sorter.detours.in_use() {
             let at_home = datagrams[..count].iter().filter(|datagram| !datagram.foreign_vlan);
@@ -149,6 +159,13 @@ impl Sorter {
         };
         let sorted = sorted.inspect_err(|&reason| self.counters.count_drop(reason));
         sorted.ok().flatten().map(|datagram| *slot = datagram).is_some()
+    }
+
+    /// After a frame's panic.
+    #[cold]
+    fn recover(&mut self) {
+        self.counters.count_drop(DropReason::Panic);
+        self.reassembly.recover(&self.counters);
     }
 
     /// Joins a datagram whose two fragments came one after the other, as most do. They need no table.
@@ -274,12 +291,15 @@ impl Sorter {
         if !self.is_possible(source) {
             return Err(DropReason::BadSource);
         }
+        // It runs in the middle of `insert`, where a panic would cost every waiting fragment.
+        let start = packet.payload.get(udp::HEADER_LEN..).unwrap_or_default();
+        let looks_urgent = || contain(|| self.hooks.looks_urgent(start)).unwrap_or(false);
         let kind = || {
             if !foreign_vlan && self.interfaces[listener.interface].tables.load().is_trusted_core(source) {
                 Kind::Core
             } else if part.offset > 0 {
                 Kind::Headless
-            } else if self.hooks.looks_urgent(packet.payload.get(udp::HEADER_LEN..).unwrap_or_default()) {
+            } else if looks_urgent() {
                 Kind::Urgent
             } else {
                 Kind::Ordinary

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::detours::Detours;
 use super::{Interface, Listener, Network, Protection};
+use crate::contain::contain;
 use crate::net::ethernet::{Frame, Header};
 use crate::net::{Envelope, Ip, KeyedHash, Mac};
 use crate::pipeline::{BURST, Flow, Urgency};
@@ -78,7 +79,8 @@ impl Sender {
         let mut transmit = |urgency, bytes: &[u8]| {
             let sent = Frame::parse(bytes).map_err(DropReason::from).and_then(|mut frame| {
                 frame.header.vlan = vlan;
-                self.send_segment(nics, &frame, urgency).unwrap_or_else(|| {
+                let sealed = contain(|| self.send_segment(nics, &frame, urgency)).ok_or(DropReason::Panic)?;
+                sealed.unwrap_or_else(|| {
                     nics[attachment.nic]
                         .transmit(frame.wire_len(), urgency, None, |buffer| frame.emit(buffer))
                 })

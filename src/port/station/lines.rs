@@ -13,6 +13,7 @@ use rustls::{ClientConfig, ClientConnection, ServerConnection};
 
 use super::{Error, Event};
 use crate::config::{Site, Tls};
+use crate::contain::contain;
 use crate::net::Endpoint;
 use crate::pipeline::{Flow, Urgency};
 use crate::port::stream::{self, Channel, Output, Rest, Scratch};
@@ -171,7 +172,8 @@ impl Lines {
                 continue;
             };
             self.input_bytes -= line.input.capacity();
-            let outcome = line.read(&mut self.scratch, now, events);
+            let outcome = contain(|| line.read(&mut self.scratch, now, events));
+            let outcome = outcome.unwrap_or_else(|| Err(io::Error::other("a panic")));
             self.input_bytes += line.input.capacity();
             match outcome {
                 Ok(Rest::Nothing) => {}

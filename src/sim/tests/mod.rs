@@ -5,6 +5,7 @@ mod emergency;
 mod floods;
 mod ipsec;
 mod overload;
+mod panics;
 mod priority;
 mod proxy;
 mod registration;

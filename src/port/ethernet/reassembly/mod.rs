@@ -70,6 +70,8 @@ pub struct Reassembly {
     free: Vec<u16>,
     chunks: Chunks,
     budgets: [Budget; Kind::ALL.len()],
+    /// Still set if a panic has left the tables half changed.
+    is_changing: bool,
 }
 
 impl Partial {
@@ -115,6 +117,7 @@ impl Reassembly {
             free: (0..partials as u16).rev().collect(),
             chunks: Chunks::new(chunks),
             budgets: Kind::ALL.map(|kind| Budget::new(kind, partials)),
+            is_changing: false,
         }
     }
 
@@ -122,7 +125,35 @@ impl Reassembly {
     /// which has room for [`MAX_LEN`], and returns its length.
     ///
     /// `kind` is asked about a datagram's earliest fragment, and again about the one at offset 0.
+    #[inline]
     pub fn insert(
+        &mut self,
+        now: Time,
+        fragment: Fragment<'_>,
+        kind: impl FnOnce() -> Kind,
+        whole: &mut [u8],
+        counters: &Counters,
+    ) -> Result<Option<usize>, DropReason> {
+        self.is_changing = true;
+        let outcome = self.place(now, fragment, kind, whole, counters);
+        self.is_changing = false;
+        outcome
+    }
+
+    /// Starts afresh if a panic came in the middle of `insert`, and counts the fragments that waited.
+    pub fn recover(&mut self, counters: &Counters) {
+        if self.is_changing {
+            let fragments = |partial: &Partial| u64::from(partial.fragments);
+            let all: u64 = self.partials.iter().map(fragments).sum();
+            let gone: u64 =
+                self.free.iter().map(|&index| fragments(&self.partials[usize::from(index)])).sum();
+            // The caller counts the one that panicked.
+            counters.dropped[DropReason::Panic as usize].add(all.saturating_sub(gone + 1));
+            *self = Self::new();
+        }
+    }
+
+    fn place(
         &mut self,
         now: Time,
         Fragment { key, part, data }: Fragment<'_>,
@@ -139,6 +170,8 @@ impl Reassembly {
         let index = self.take_up(key, &range, part.more, counters)?;
         let partial = &mut self.partials[usize::from(index)];
         partial.note(&range, part.more);
+        #[cfg(test)]
+        crate::contain::fault("reassembly", data);
 
         if partial.has_last && partial.received == partial.end {
             self.chunks.gather(partial.pieces, whole);

@@ -2,6 +2,7 @@
 
 mod fragments;
 mod frames;
+mod panics;
 mod protected;
 mod wire;
 
@@ -76,6 +77,7 @@ struct Pipeline {
 
 impl Hooks for Pipeline {
     fn looks_urgent(&self, start: &[u8]) -> bool {
+        crate::contain::fault("the hook", start);
         start.starts_with(SOS)
     }
 

@@ -1,9 +1,10 @@
 //! From the sockets to the worker. A sender whose messages find no room is not read until they do.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::time::Duration;
 
 use super::Reactor;
+use crate::contain::contain;
 use crate::pipeline::{Urgency, looks_urgent};
 use crate::port::stream::channel::{Rest, Scratch};
 use crate::port::stream::connection::{Phase, Waits};
@@ -86,7 +87,8 @@ impl Reactor {
             return connection.waits = Some(Waits::Reader);
         }
         let most = if waiting < CROWD || connection.is_core { Scratch::LONGEST_READ } else { SHORT_READ };
-        let (bytes, rest) = match connection.channel.read(scratch, most) {
+        let read = contain(|| connection.channel.read(scratch, most));
+        let (bytes, rest) = match read.unwrap_or_else(|| Err(io::Error::other("a panic"))) {
             Ok(read) => read,
             Err(error) => return self.fail(id, &error),
         };
@@ -156,7 +158,9 @@ impl Reactor {
         let (connection, mut used) = (self.table.get(id)?, 0);
         loop {
             let longest = if connection.is_core { LONGEST_FROM_CORE } else { LONGEST };
-            let frame = connection.framer.next(&bytes[used..], longest);
+            let Some(frame) = contain(|| connection.framer.next(&bytes[used..], longest)) else {
+                return Some((used, Stop::Broken));
+            };
             let message = match frame {
                 Frame::Incomplete => return Some((used, Stop::Incomplete)),
                 Frame::Gap { len, pings } => {
@@ -175,7 +179,8 @@ impl Reactor {
                 }
                 Frame::Message { len } | Frame::Broken { head: len } => &bytes[used..used + len],
             };
-            let is_urgent = looks_urgent(&self.policy, message);
+            // A message that panics here goes on to the worker, which counts what becomes of it.
+            let is_urgent = contain(|| looks_urgent(&self.policy, message)).unwrap_or(false);
             let urgency = if is_urgent { Urgency::Emergency } else { Urgency::Ordinary };
             if matches!(frame, Frame::Broken { .. }) {
                 // The worker answers a broken head with 400. An emergency it would send on, for a caller who is gone.
@@ -184,15 +189,17 @@ impl Reactor {
                 }
                 return Some((used, Stop::Broken));
             }
+            let parser = &mut self.parser;
             if connection.via_port.is_none()
                 && connection.made_for.is_none()
-                && let Ok(request) = self.parser.parse(message)
+                && let Some(Ok(request)) = contain(|| parser.parse(message))
                 && matches!(request.start_line(), StartLine::Request { .. })
             {
                 let port = |(via, _): (Via<'_>, _)| {
                     via.sent_by.port.unwrap_or(connection.flow.transport.default_port())
                 };
-                connection.via_port = Some(request.value(Name::Via).and_then(Via::split).map_or(0, port));
+                let via_port = contain(|| request.value(Name::Via).and_then(Via::split).map(port));
+                connection.via_port = Some(via_port.flatten().unwrap_or(0));
                 connection.find_side(&self.policy);
             }
             if message.len() > LONGEST {

@@ -2,6 +2,7 @@
 
 use super::Reactor;
 use super::receive::MOST_UNREAD;
+use crate::contain::contain;
 use crate::net::{Endpoint, Ip};
 use crate::pipeline::{Context, Flow, Policy, Urgency, proxy};
 use crate::port::stream::connection::{Phase, Waits};
@@ -53,9 +54,11 @@ impl Reactor {
         }
         if urgency == Urgency::Emergency
             && !(connection.is_core && connection.made_for.is_some())
-            && let Ok(message) = self.parser.parse(bytes)
+            && let Some(Ok(())) = contain(|| {
+                let message = self.parser.parse(bytes);
+                message.map(|message| connection.calls.observe(&self.seat.shared.keys, &message, self.now))
+            })
         {
-            connection.calls.observe(&self.seat.shared.keys, &message, self.now);
             connection.show_urgency(true, self.now);
         }
         if connection.enqueue(bytes, urgency, self.now) {
@@ -79,7 +82,9 @@ impl Reactor {
         self.table.find(flow, Some(urgency)).or_else(|| {
             let flow = match is_peer {
                 true => flow,
-                false => listening_end(&self.policy, flow, &self.parser.parse(bytes).ok()?, urgency)?,
+                false => {
+                    contain(|| listening_end(&self.policy, flow, &self.parser.parse(bytes).ok()?, urgency))??
+                }
             };
             self.table.find(flow, Some(urgency)).or_else(|| self.connect(flow, urgency))
         })
@@ -129,9 +134,9 @@ impl Reactor {
     fn bounce(&mut self, bytes: &[u8], urgency: Urgency, reason: DropReason) {
         let (shared, counters) = (&*self.seat.shared, &*self.seat.counters);
         counters.count_drop(reason);
-        let Ok(message) = self.parser.parse(bytes) else { return };
         let cx = Context { shared, policy: &self.policy, counters, now: self.now };
-        let is_lost = proxy::undelivered(&cx, &message);
+        let answer = || self.parser.parse(bytes).is_ok_and(|message| proxy::undelivered(&cx, &message));
+        let is_lost = contain(answer).unwrap_or(true);
         counters.emergency_dropped[reason as usize].add(u64::from(is_lost && urgency == Urgency::Emergency));
     }
 }
