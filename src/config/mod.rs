@@ -3,6 +3,7 @@
 //! A new key needs a field here, a line in `sections`, and a row in docs/configuration.md. If it cannot
 //! change while the edge runs, it needs a line in `reload` too.
 
+mod anycast;
 mod cluster;
 mod device;
 mod dial_plan;
@@ -245,22 +246,31 @@ pub struct Listener {
     /// Its place in [`Config::ports`].
     pub port: usize,
     pub address: SocketAddr,
-    pub network: IpNet,
     pub side: Side,
+    pub is_anycast: bool,
+}
+
+impl Port {
+    /// Its own addresses, and the anycast ones.
+    pub fn all_addresses(&self) -> impl Iterator<Item = IpAddr> {
+        self.addresses.iter().map(IpNet::addr).chain(self.anycast.iter().copied())
+    }
 }
 
 impl Config {
-    /// Every address of every port, at most 32. A flow names its listener by its place in this list.
+    /// Every address of every port, at most 32. A flow names its listener by its place in this list, so the
+    /// anycast addresses come first: their places must not depend on how many others a node has.
     pub fn listeners(&self) -> Vec<Listener> {
-        let of_port = |(index, port): (usize, &Port)| {
-            let listener = |network: &IpNet| Listener {
+        let mut listeners = Vec::new();
+        for (index, port) in self.ports.iter().enumerate() {
+            listeners.extend(port.all_addresses().map(|ip| Listener {
                 port: index,
-                address: SocketAddr::new(network.addr(), self.sip.port),
-                network: network.trunc(),
+                address: SocketAddr::new(ip, self.sip.port),
                 side: port.side,
-            };
-            port.addresses.iter().map(listener).collect::<Vec<_>>()
-        };
-        self.ports.iter().enumerate().flat_map(of_port).collect()
+                is_anycast: port.anycast.contains(&ip),
+            }));
+        }
+        listeners.sort_by_key(|listener| !listener.is_anycast);
+        listeners
     }
 }

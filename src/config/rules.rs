@@ -7,7 +7,7 @@ use super::{Config, Device, Driver, Port, Side};
 use crate::sip::Transport;
 
 /// A token names its listener in five bits.
-const MOST_LISTENERS: usize = 32;
+pub const MOST_LISTENERS: usize = 32;
 /// The shared tables name a peer in one byte, and must still know those from before a reload.
 const MOST_HOPS: usize = 64;
 /// With more, net_tap of DPDK 22.11 writes past an array on its stack (`tap_mp_req_on_rxtx`).
@@ -20,6 +20,7 @@ pub fn check(config: &Config, warnings: &mut Vec<Problem>) -> Result<()> {
         return Ok(());
     }
     addresses(config)?;
+    super::anycast::check(config, warnings)?;
     super::ipsec::check(config)?;
     for (index, port) in config.ports.iter().enumerate() {
         agrees_with_earlier(index, port, &config.ports[..index])?;
@@ -132,7 +133,7 @@ fn link(index: usize, port: &Port, workers: usize, warnings: &mut Vec<Problem>) 
 }
 
 pub fn reachable(config: &Config, key: String, hop: SocketAddr, warnings: &mut Vec<Problem>) -> Result<()> {
-    let is_own = |port: &Port| port.addresses.iter().any(|own| own.addr() == hop.ip());
+    let is_own = |port: &Port| port.all_addresses().any(|own| own == hop.ip());
     let is_own_port = Transport::ALL.into_iter().any(|it| config.port_of(it) == Some(hop.port()));
     // A socket shares its address with the host's other programs; a DPDK port has it alone.
     if config.ports.iter().any(|port| is_own(port) && (is_own_port || port.driver == Driver::Dpdk)) {
@@ -193,10 +194,10 @@ fn is_on_link(port: &Port, ip: IpAddr) -> bool {
         || port.neighbors.iter().any(|(neighbor, _)| *neighbor == ip)
 }
 
-fn has_family(port: &Port, ip: IpAddr) -> bool {
+pub fn has_family(port: &Port, ip: IpAddr) -> bool {
     port.addresses.iter().any(|own| own.addr().is_ipv4() == ip.is_ipv4())
 }
 
-fn family(ip: IpAddr) -> &'static str {
+pub fn family(ip: IpAddr) -> &'static str {
     if ip.is_ipv4() { "IPv4" } else { "IPv6" }
 }

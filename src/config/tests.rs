@@ -184,6 +184,31 @@ fn ports_must_fit_together() {
 }
 
 #[test]
+fn an_anycast_address_that_cannot_work_is_refused_and_a_doubtful_one_gets_a_warning() {
+    let with = |anycast: &str| read(&edited("side", &format!("anycast = [{anycast}]")));
+    for (anycast, advice) in [
+        ("'198.18.0.1'", "already"),
+        ("'198.18.0.77'", "on a port's link"),
+        ("'127.0.0.9'", "no router"),
+        ("'fe80::1'", "no router"),
+    ] {
+        let error = with(anycast).unwrap_err().to_string();
+        assert!(error.starts_with("port[0].anycast[0]: ") && error.contains(advice), "{error}");
+    }
+    let sockets = |ecscf: &str, anycast: &str| {
+        let port = format!("[[port]]\naddresses = ['10.0.0.1']\nanycast = ['{anycast}']");
+        read(&format!("emergency.ecscf = ['{ecscf}']\n{port}")).unwrap_err().to_string()
+    };
+    assert!(sockets("10.0.0.3", "2001:db8::1").contains("an IPv6 address of its own"));
+    assert!(sockets("192.0.2.1", "192.0.2.1").contains("the edge itself"));
+
+    let warnings = |anycast| with(anycast).unwrap().warnings.join("\n");
+    assert!(warnings("'192.0.2.1'").contains("end with this node"));
+    let both = warnings("'192.0.2.1', '2001:db8::1'");
+    assert!(["`namespace`", "[cluster]", "workers.drain"].iter().all(|it| both.contains(it)), "{both}");
+}
+
+#[test]
 fn a_hop_needs_a_port_of_its_family_on_its_side() {
     let sockets =
         "[[port]]\nside = 'access'\naddresses = ['::1']\n[[port]]\nside = 'core'\naddresses = ['127.0.0.1']";

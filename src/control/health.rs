@@ -138,6 +138,8 @@ impl Watch {
 fn probe(post: &Post<'_>, target: Target, number: u32) {
     let cx = &post.cx;
     let Some(core) = cx.policy.toward(target, Side::Core, Flow::default()) else { return };
+    // On a stream the answer comes back anyway, and the probe is to try the connection that calls use.
+    let core = if core.transport.is_stream() { core } else { cx.policy.unicast(core) };
     let keys = &cx.shared.keys;
     let transaction =
         keys.digest(format!("{:?} {number} {}", post.wall, cx.policy.config.sip.node).as_bytes());

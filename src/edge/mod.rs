@@ -29,6 +29,7 @@ use crate::names::Names;
 use crate::pipeline::Shared;
 use crate::port::Port;
 use crate::port::annex::Annexed;
+use crate::port::anycast::Announcer;
 use crate::port::stream::{self, Stacks};
 use crate::telemetry::{Counters, Latencies, Metrics, Pulse, Sample};
 use crate::time::Monotonic;
@@ -44,6 +45,8 @@ pub enum Error {
     NoCore(usize),
     #[error(transparent)]
     Bind(#[from] crate::port::socket::BindError),
+    #[error("cannot add the anycast addresses: {0}; that needs /dev/net/tun, and root or CAP_NET_ADMIN")]
+    Anycast(io::Error),
     #[error(transparent)]
     Streams(#[from] stream::Error),
     #[cfg(feature = "dpdk")]
@@ -173,6 +176,7 @@ fn run_on<P: Ports>(path: &Path, mut config: Config) -> Result<(), Error> {
     let pulses = of_workers.chain(of_roles).map(|(name, it)| (name, Pulse::new(it))).collect();
     let mut edge = Edge {
         path,
+        announcer: Announcer::new(&config, ports.stacks(&config)),
         config,
         names,
         roles,

@@ -14,6 +14,7 @@ use crate::config::{self, Config};
 use crate::ecscf::live::Roles;
 use crate::names::Names;
 use crate::pipeline::Shared;
+use crate::port::anycast::Announcer;
 use crate::telemetry::{Counter, Metrics, Pulse, Sample};
 use crate::time::{Clock, Monotonic};
 
@@ -56,6 +57,7 @@ pub(super) struct Edge<'a, P> {
     pub roles: Roles,
     pub shared: Arc<Shared>,
     pub ports: &'a P,
+    pub announcer: Announcer,
     pub service: Service,
     pub admin: Option<AdminServer>,
     pub pulses: Vec<(String, Pulse)>,
@@ -68,6 +70,7 @@ impl<P: Ports> Edge<'_, P> {
     pub fn watch(&mut self, clock: Monotonic, thread_lost: impl Fn() -> bool) {
         while !thread_lost() {
             self.take_pulses(clock);
+            self.announcer.set_ready(self.health == Health::Well);
             if self.names.refresh(&mut self.config) {
                 self.apply();
             }
@@ -79,9 +82,10 @@ impl<P: Ports> Edge<'_, P> {
             }
         }
         self.set_ready(false);
+        self.announcer.set_ready(false);
         self.service.announce_stopping();
         info!("stopping");
-        // Until a load balancer has seen `/readyz`, calls still come here. A second order cuts the wait short.
+        // Until the routers or a load balancer have noticed, calls still come here. A second order cuts the wait short.
         let deadline = clock.now() + self.config.workers.drain;
         while clock.now() < deadline && !thread_lost() {
             if let Some(Order::Stop) = self.service.next_order(WATCH_EVERY) {

@@ -76,6 +76,15 @@ impl<'a> Packet<'a> {
     }
 }
 
+/// The time to live or hop limit of the packet in a frame. The hot path has no use for it.
+pub fn hop_limit(frame: &ethernet::Frame<'_>) -> Option<u8> {
+    match frame.ethertype {
+        ethernet::IPV4 => ipv4::hop_limit(frame.payload),
+        ethernet::IPV6 => ipv6::hop_limit(frame.payload),
+        _ => None,
+    }
+}
+
 impl Header {
     #[inline(always)]
     pub fn wire_len(&self) -> usize {

@@ -62,6 +62,10 @@ pub fn parse(bytes: &[u8], extent: Extent) -> Result<Packet<'_>, Error> {
     Ok(Packet { header, payload })
 }
 
+pub fn hop_limit(bytes: &[u8]) -> Option<u8> {
+    split::<Wire>(bytes).ok().map(|(wire, _)| wire.time_to_live)
+}
+
 /// Leaves Don't Fragment clear, so that a narrow link on the way costs no message.
 #[inline(always)]
 pub fn emit<'a>(header: &Header, payload_len: usize, buffer: &'a mut [u8]) -> &'a mut [u8] {

@@ -64,6 +64,10 @@ pub fn parse(bytes: &[u8], extent: Extent) -> Result<Packet<'_>, Error> {
     Ok(Packet { header: Header { source, destination, protocol, part }, payload })
 }
 
+pub fn hop_limit(bytes: &[u8]) -> Option<u8> {
+    split::<Wire>(bytes).ok().map(|(wire, _)| wire.hop_limit)
+}
+
 /// Walks to the upper layer, or to the data of a fragment.
 fn skip_extensions(mut next: u8, mut bytes: &[u8]) -> Result<(u8, Part, &[u8]), Error> {
     for place in 0..=MAX_EXTENSIONS {

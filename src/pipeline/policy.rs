@@ -1,6 +1,6 @@
 //! The configuration as workers read it: a snapshot that never changes.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
@@ -33,9 +33,20 @@ impl Origin {
 
 pub struct Listener {
     pub config: config::Listener,
+    /// The prefixes that it reaches without a router. An anycast address has those of its port.
+    links: Vec<IpNet>,
+    /// Its port has an anycast address of this family, which speaks in its place.
+    has_stand_in: bool,
     /// By [`Transport`], ready for a URI and for a Via.
     in_uri: [Vec<u8>; Transport::ALL.len()],
     in_via: [Vec<u8>; Transport::ALL.len()],
+}
+
+impl Listener {
+    #[inline]
+    fn is_on_link(&self, ip: Ip) -> bool {
+        self.links.iter().any(|link| link.contains(&IpAddr::from(ip)))
+    }
 }
 
 /// An entry of `emergency.rule`.
@@ -79,14 +90,20 @@ impl Policy {
         let provided =
             |(prefix, info): &(IpNet, String)| (*prefix, format!("{info};network-provided").into_bytes());
         let ports = Transport::ALL.map(|transport| config.port_of(transport));
-        let listener = |config: config::Listener| {
-            let at = |transport: Transport| {
-                SocketAddr::new(config.address.ip(), ports[transport as usize].unwrap_or(0))
-            };
+        let listener = |own: config::Listener| {
+            let (port, ip) = (&config.ports[own.port], own.address.ip());
+            let at = |transport: Transport| SocketAddr::new(ip, ports[transport as usize].unwrap_or(0));
             Listener {
+                links: port
+                    .addresses
+                    .iter()
+                    .filter(|it| own.is_anycast || it.addr() == ip)
+                    .copied()
+                    .collect(),
+                has_stand_in: !own.is_anycast && port.anycast.iter().any(|it| it.is_ipv4() == ip.is_ipv4()),
                 in_uri: Transport::ALL.map(|it| format!("{}{}", at(it), it.param()).into()),
                 in_via: Transport::ALL.map(|it| format!("{} {}", it.name(), at(it)).into()),
-                config,
+                config: own,
             }
         };
         Self {
@@ -121,7 +138,7 @@ impl Policy {
         if self.config.pcscf.access_info.is_empty() {
             return None;
         }
-        self.access_info.get_lpm(&IpNet::from(std::net::IpAddr::from(ip))).map(|(_, info)| info.as_slice())
+        self.access_info.get_lpm(&IpNet::from(IpAddr::from(ip))).map(|(_, info)| info.as_slice())
     }
 
     #[inline]
@@ -191,24 +208,36 @@ impl Policy {
     }
 
     /// The flow that leads to `target`: from a listener on its link if there is one, and from `beside`'s if
-    /// that will do, since one Record-Route is then enough.
+    /// that will do, since one Record-Route is then enough. A port with an anycast address speaks from that, so
+    /// that any node can carry on.
     #[inline]
     pub fn toward(&self, target: impl Into<Target>, side: Side, beside: Flow) -> Option<Flow> {
         let Target { transport, endpoint: remote } = target.into();
         self.ports[transport as usize]?;
         let fit = |(number, listener): &(usize, &Listener)| {
-            let config::Listener { network, side: its_side, .. } = listener.config;
-            let on_link = network.contains(&std::net::IpAddr::from(remote.ip));
+            let (on_link, its_side) = (listener.is_on_link(remote.ip), listener.config.side);
             (on_link, its_side == side, *number == usize::from(beside.listener), std::cmp::Reverse(*number))
         };
         let can_reach = |(_, listener): &(usize, &Listener)| {
             listener.config.address.is_ipv4() == remote.ip.is_v4()
                 && [side, Side::Both].contains(&listener.config.side)
+                && !listener.has_stand_in
         };
         let mut able = self.listeners.iter().enumerate().filter(can_reach);
         let first = able.next()?;
         let (number, _) = able.fold(first, |best, other| std::cmp::max_by_key(best, other, fit));
         Some(Flow { listener: number as u8, transport, remote })
+    }
+
+    /// The same flow from an address that this node alone has, for when the answer must come back here.
+    pub fn unicast(&self, flow: Flow) -> Flow {
+        let shared = self.listeners.get(usize::from(flow.listener)).filter(|it| it.config.is_anycast);
+        let Some(config::Listener { port, address, .. }) = shared.map(|it| it.config) else { return flow };
+        let own = self.listeners.iter().zip(0..).filter(|(it, _)| {
+            it.has_stand_in && it.config.port == port && it.config.address.is_ipv4() == address.is_ipv4()
+        });
+        let nearest = own.min_by_key(|(it, _)| !it.is_on_link(flow.remote.ip));
+        nearest.map_or(flow, |(_, listener)| Flow { listener, ..flow })
     }
 
     /// Whether a URI names this edge (RFC 3261 §16.4).

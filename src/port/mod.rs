@@ -1,6 +1,7 @@
 //! Where packets come from and go to.
 
 pub mod annex;
+pub mod anycast;
 mod companion;
 #[cfg(feature = "dpdk")]
 pub mod dpdk;

@@ -16,6 +16,7 @@ const CAP_NET_BIND_SERVICE: (u32, &str) = (10, "cap_net_bind_service");
 const CAP_NET_ADMIN: (u32, &str) = (12, "cap_net_admin");
 const CAP_NET_RAW: (u32, &str) = (13, "cap_net_raw");
 const CAP_SYS_ADMIN: (u32, &str) = (21, "cap_sys_admin");
+const GET_TUN: &str = "sudo modprobe tun (in a container: --device /dev/net/tun)";
 
 /// Something that is missing, and how to mend it.
 #[derive(Debug, PartialEq)]
@@ -54,7 +55,8 @@ impl Host {
             match port.driver {
                 Driver::Dpdk => all.extend(self.dpdk_port(port, config)),
                 Driver::Socket => {
-                    all.extend(port.addresses.iter().filter_map(|own| self.address(own.addr())))
+                    all.extend(port.addresses.iter().filter_map(|own| self.address(own.addr())));
+                    all.extend(self.anycast_on_sockets(port));
                 }
             }
         }
@@ -90,6 +92,9 @@ impl Host {
         if config.ports.iter().any(|port| port.driver == Driver::Dpdk) {
             // The companion is a tap in a network namespace of its own.
             needed.extend([CAP_NET_ADMIN, CAP_SYS_ADMIN]);
+        }
+        if needed.is_empty() && config.ports.iter().any(|port| !port.anycast.is_empty()) {
+            needed.push(CAP_NET_ADMIN);
         }
         if config.ports.iter().any(|port| linux_interface(port).is_some()) {
             needed.push(CAP_NET_RAW);
@@ -128,8 +133,7 @@ impl Host {
             lacks.push(lack("this build has no DPDK", remedy));
         }
         if !self.exists("dev/net/tun") {
-            let remedy = "sudo modprobe tun (in a container: --device /dev/net/tun)";
-            lacks.push(lack("there is no /dev/net/tun, which every DPDK port needs for ARP and ND", remedy));
+            lacks.push(lack("there is no /dev/net/tun, which every DPDK port needs for ARP and ND", GET_TUN));
         }
         if let Some(name) =
             linux_interface(port).filter(|name| !self.exists(&format!("sys/class/net/{name}")))
@@ -138,6 +142,20 @@ impl Host {
         }
         if let Some(Device::Pci(address)) = Device::parse(&port.device) {
             lacks.extend(card::lacks(self, &address, &config.workers));
+        }
+        lacks
+    }
+
+    fn anycast_on_sockets(&self, port: &Port) -> Vec<Lack> {
+        let mut lacks = Vec::new();
+        if !port.anycast.is_empty() && !self.exists("dev/net/tun") {
+            lacks.push(lack("there is no /dev/net/tun, which `anycast` needs", GET_TUN));
+        }
+        if port.anycast.iter().any(IpAddr::is_ipv4)
+            && self.number("proc/sys/net/ipv4/conf/all/arp_announce") == Some(0)
+        {
+            let what = "this host may ask ARP in the name of the anycast address, which some routers ignore";
+            lacks.push(lack(what, "sudo sysctl net.ipv4.conf.all.arp_announce=2"));
         }
         lacks
     }

@@ -136,3 +136,17 @@ fn sockets_need_only_their_addresses() {
         assert_only(lacks(absent), &format!("ip address add {absent} "));
     }
 }
+
+#[test]
+fn anycast_on_sockets_needs_a_tun_device_and_discreet_arp() {
+    let ports = ["addresses = ['192.0.2.10']\nanycast = ['198.51.100.1']", "addresses = ['127.0.0.1']"];
+    let ready = Server::ready;
+    assert_eq!(ready().lacks(ports, ""), NOTHING);
+    for (server, remedy) in [
+        (ready().without("dev/net/tun"), "modprobe tun"),
+        (ready().with("proc/self/status", "CapEff:\t0"), "AmbientCapabilities=CAP_NET_ADMIN in"),
+        (ready().with("proc/sys/net/ipv4/conf/all/arp_announce", "0"), "arp_announce=2"),
+    ] {
+        assert_only(server.lacks(ports, ""), remedy);
+    }
+}

@@ -33,8 +33,9 @@ use crate::time::Time;
 use connections::Connections;
 use kernel::Kernel;
 use namespace::Namespace;
+pub use netlink::Netlink;
 pub use police::{Desk, Loudness};
-use police::{Pass, Police, Purpose, Queue};
+use police::{Pass, Police, Purpose, Queue, is_routing};
 use ring::Ring;
 pub use stack::{Stack, Tracked};
 use table::Table;
@@ -104,7 +105,7 @@ impl Companion {
             index,
             mac,
             sip_port: config.sip.port,
-            own: port.addresses.iter().map(|own| own.addr().into()).chain([link_local(mac)]).collect(),
+            own: port.all_addresses().map(Ip::from).chain([link_local(mac)]).collect(),
             running: AtomicBool::new(false),
             namespace: OnceLock::new(),
             police: Police::new(),
@@ -159,7 +160,14 @@ impl Companion {
     pub fn offer(&self, desk: &mut Desk<'_>, frame: &ethernet::Frame<'_>) -> Result<(), DropReason> {
         let pass = match ip::Packet::parse(frame) {
             Ok(packet) if packet.header.protocol == tcp::PROTOCOL => {
-                self.police.admit_segment(desk, &self.segment(&packet)?, &frame.header, &self.connections)
+                let purpose = if is_routing(frame, &packet) { Purpose::Routing } else { Purpose::Other };
+                self.police.admit_segment(
+                    desk,
+                    &self.segment(&packet)?,
+                    purpose,
+                    &frame.header,
+                    &self.connections,
+                )
             }
             _ => {
                 let (source, purpose) = Purpose::of(frame, |ip| self.own.contains(&ip))

@@ -97,6 +97,9 @@ fn tune(tap: &str, has_ipv6: bool) {
     // Neighbours hear of our MAC as soon as the tap is up.
     set(format!("ipv4/conf/{tap}/arp_notify"), 1);
     set(format!("ipv6/conf/{tap}/ndisc_notify"), 1);
+    // All nodes have the anycast addresses, so none may answer ARP for them or ask in their name.
+    set(format!("ipv4/conf/{tap}/arp_ignore"), 1);
+    set(format!("ipv4/conf/{tap}/arp_announce"), 2);
     set(format!("ipv6/conf/{tap}/disable_ipv6"), (!has_ipv6).into());
     for key in ["accept_dad", "accept_ra", "addr_gen_mode"] {
         set(format!("ipv6/conf/{tap}/{key}"), 0);

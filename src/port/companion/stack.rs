@@ -19,10 +19,14 @@ impl Stack {
         companion.namespace.get().map(|_| Self(companion.clone()))
     }
 
+    /// Runs `errand` with the calling thread in the companion's namespace.
+    pub fn visit<T>(&self, errand: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+        self.0.namespace.get().ok_or(io::ErrorKind::NetworkDown)?.visit(errand)?
+    }
+
     /// A non-blocking TCP socket on the companion's tap.
     pub fn socket(&self, domain: Domain) -> io::Result<Socket> {
-        let namespace = self.0.namespace.get().ok_or(io::ErrorKind::NetworkDown)?;
-        let socket = namespace.visit(|| Socket::new(domain, Type::STREAM.nonblocking(), None))??;
+        let socket = self.visit(|| Socket::new(domain, Type::STREAM.nonblocking(), None))?;
         socket.bind_device(Some(self.0.tap_name().as_bytes()))?;
         Ok(socket)
     }

@@ -83,6 +83,8 @@ struct Listener {
     interface: usize,
     address: Endpoint,
     vlan: Vlan,
+    /// For an anycast address. A switch floods what is meant for a dead node, and the others must not all act on it.
+    only_mac: Option<Mac>,
 }
 
 impl Network {
@@ -117,6 +119,7 @@ impl Network {
             interface: listener.port,
             address: listener.address.into(),
             vlan: interfaces[listener.port].vlan,
+            only_mac: listener.is_anycast.then_some(attachments[listener.port].mac),
         });
         let listeners = listeners.collect();
         let protection = config

@@ -52,15 +52,14 @@ impl Receiver {
             listeners[network.interfaces[listener.interface].attachment.nic].push(*listener);
         }
         let networks = network.interfaces.iter().flat_map(|interface| interface.companion.addresses());
-        let impossible = |own: &ipnet::IpNet| {
-            // RFC 3021: the smallest IPv4 networks have no broadcast address.
-            let broadcast = (own.addr().is_ipv4() && own.prefix_len() < 31).then(|| own.broadcast());
-            broadcast.into_iter().chain([own.addr()]).map(Ip::from)
-        };
+        // RFC 3021: the smallest IPv4 networks have no broadcast address.
+        let broadcasts = networks
+            .filter(|own| own.addr().is_ipv4() && own.prefix_len() < 31)
+            .map(|own| Ip::from(own.broadcast()));
         let sorter = Sorter {
             listeners,
             interfaces: network.interfaces.clone(),
-            impossible_sources: networks.flat_map(impossible).collect(),
+            impossible_sources: network.listeners.iter().map(|it| it.address.ip).chain(broadcasts).collect(),
             reassembly: Reassembly::new(),
             loudness: Loudness::new(),
             protection: network.protection.clone(),
@@ -126,8 +125,6 @@ impl Receiver {
 
 impl Sorter {
     /// The hot path: a whole SIP datagram on its port's VLAN, with nothing wrong.
-    ///
-    /// The destination MAC is not looked at: a call sent to the one that we had before a restart is ours.
     #[inline(always)]
     fn plain<'a>(&self, nic: usize, frame: &Frame<'a>) -> Option<Datagram<'a>> {
         let link = ethernet::Frame::parse(frame.bytes).ok()?;
@@ -135,7 +132,8 @@ impl Sorter {
         if packet.header.protocol != ip::UDP || !packet.header.part.is_whole() {
             return None;
         }
-        let listener = self.listener(nic, link.header.vlan, packet.header.destination)?;
+        let listener =
+            self.listener(nic, link.header.vlan, packet.header.destination).filter(|it| it.takes(&link))?;
         self.datagram(listener, &packet, frame.checksum_good).ok()
     }
 
@@ -188,7 +186,8 @@ impl Sorter {
         if !fits || last.header != wanted || link.header.vlan != next_link.header.vlan {
             return None;
         }
-        let listener = self.listener(nic, link.header.vlan, first.header.destination)?;
+        let listener =
+            self.listener(nic, link.header.vlan, first.header.destination).filter(|it| it.takes(&link))?;
         let whole = room.split_off_mut(..len)?;
         whole[..cut].copy_from_slice(first.payload);
         whole[cut..].copy_from_slice(last.payload);
@@ -209,6 +208,9 @@ impl Sorter {
         let Some(&listener) = listener.or_else(|| self.untagged_listener(nic, vlan, destination)) else {
             return self.pass_on(now, nic, &link);
         };
+        if !listener.takes(&link) {
+            return Err(DropReason::NotForUs);
+        }
         if packet.header.protocol == esp::PROTOCOL {
             return self.esp(now, &listener, &link.header, &packet, room);
         }
@@ -324,6 +326,14 @@ impl Sorter {
         )?;
         self.counters.to_companion.add(1);
         Ok(None)
+    }
+}
+
+impl Listener {
+    /// For an address of this node alone any MAC will do: it may be the one that we had before a restart.
+    #[inline(always)]
+    fn takes(&self, frame: &ethernet::Frame<'_>) -> bool {
+        self.only_mac.is_none_or(|mac| mac == frame.header.destination)
     }
 }
 

@@ -1,5 +1,6 @@
 //! The edge's rules, as stories. These are the steps that several of them share.
 
+mod anycast;
 mod corpus;
 mod emergency;
 mod floods;

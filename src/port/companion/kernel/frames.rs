@@ -9,8 +9,8 @@ use crate::net::icmp::{self, Message};
 use crate::net::tcp::{self, Segment};
 use crate::net::{Endpoint, esp, ethernet, ip};
 use crate::pipeline::Urgency;
-use crate::port::companion::connections::Connections;
-use crate::port::companion::police::{Purpose, Queue};
+use crate::port::companion::Companion;
+use crate::port::companion::police::{Purpose, Queue, is_routing};
 use crate::time::{Clock, Time};
 
 impl Kernel<'_> {
@@ -67,7 +67,7 @@ impl Kernel<'_> {
         let mut collect = || {
             let len = self.tap.recv(&mut self.frame).ok()?;
             let frame = &self.frame[..len];
-            let urgency = note_sent(&self.companion.connections, now, frame);
+            let urgency = note_sent(self.companion, now, frame);
             ring.push(urgency, len, |buffer| buffer.copy_from_slice(frame)).then_some(())
         };
         // More than a turn delivers, so that an emergency segment never finds a backlog in the tap.
@@ -81,14 +81,18 @@ fn write(tap: &SyncDevice, frame: &[u8]) {
     }
 }
 
-/// Besides its own connection, an emergency call can depend on ARP, ND and the datagrams that the kernel
-/// sends for us.
-fn note_sent(connections: &Connections, now: Time, frame: &[u8]) -> Urgency {
+/// Besides its own connection, an emergency call can depend on ARP, ND, BGP, BFD and the datagrams that the
+/// kernel sends for us.
+fn note_sent(companion: &Companion, now: Time, frame: &[u8]) -> Urgency {
     let Ok(frame) = ethernet::Frame::parse(frame) else { return Urgency::Ordinary };
     match ip::Packet::parse(&frame) {
         Ok(packet) if matches!(packet.header.protocol, ip::UDP | esp::PROTOCOL) => Urgency::Emergency,
         Ok(packet) if packet.header.protocol == tcp::PROTOCOL && packet.header.part.offset == 0 => {
-            Segment::parse(&packet).map_or(Urgency::Ordinary, |segment| connections.note_sent(now, &segment))
+            let Ok(segment) = Segment::parse(&packet) else { return Urgency::Ordinary };
+            let urgency = companion.connections.note_sent(now, &segment);
+            // Anyone can draw a SYN-ACK from the routing daemon.
+            let is_bgp = is_routing(&frame, &packet) && !segment.has(tcp::SYN);
+            if is_bgp { Urgency::Emergency } else { urgency }
         }
         _ => match Purpose::of(&frame, |_| true) {
             Some((_, Purpose::Question | Purpose::Answer)) => Urgency::Emergency,

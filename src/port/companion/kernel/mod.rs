@@ -25,6 +25,7 @@ use super::table::Table;
 use super::{Companion, Error, namespace};
 use crate::net::{Endpoint, Ip, esp};
 use crate::pipeline::Urgency;
+use crate::port::anycast::Addresses;
 use crate::time::Monotonic;
 
 /// The most that one turn takes from one place.
@@ -46,6 +47,8 @@ const PATH_MTU_LIFETIME: Duration = Duration::from_secs(600);
 pub struct Kernel<'a> {
     companion: &'a Companion,
     tap: SyncDevice,
+    /// Not on the tap, where the kernel would claim them toward the link.
+    _anycast: Option<Addresses>,
     netlink: Netlink,
     /// For each of our addresses, by [`Urgency`]: what waits for a neighbour is charged to its socket.
     sockets: HashMap<Endpoint, [UdpSocket; 2]>,
@@ -66,16 +69,18 @@ impl<'a> Kernel<'a> {
         let tap = namespace::make_tap(&name, companion.mac, port).map_err(Error::during("make a tap"))?;
         let mut netlink = tap.if_index().and_then(Netlink::open).map_err(Error::during("open netlink"))?;
         configure(&mut netlink, companion)?;
+        let anycast = Addresses::hold(&port.anycast).map_err(Error::during("add the anycast addresses"))?;
         let sockets = |number| {
             let pair =
                 |address: SocketAddr| Ok((address.into(), [bind(address, &name)?, bind(address, &name)?]));
-            port.addresses.iter().map(move |own| pair(SocketAddr::new(own.addr(), number)))
+            port.all_addresses().map(move |own| pair(SocketAddr::new(own, number)))
         };
         // Raw sockets need CAP_NET_RAW, and all else works without them.
         let sockets = sockets(companion.sip_port).chain(sockets(0).filter(io::Result::is_ok));
         let mut kernel = Self {
             companion,
             tap,
+            _anycast: anycast,
             netlink,
             sockets: sockets.collect::<io::Result<_>>().map_err(Error::during("bind a socket"))?,
             neighbors: Neighbors::default(),

@@ -2,6 +2,7 @@
 
 mod limit;
 mod queue;
+mod routing;
 #[cfg(test)]
 mod tests;
 
@@ -11,6 +12,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use limit::Limit;
 pub use limit::{Level, Loudness};
 pub use queue::Queue;
+pub use routing::is_routing;
 
 use super::connections::Connections;
 use super::table::Table;
@@ -61,11 +63,13 @@ pub enum Purpose {
     Answer,
     /// An ICMP error about a UDP datagram.
     Error,
+    /// BGP or BFD from the link.
+    Routing,
     Other,
 }
 
 impl Purpose {
-    const COUNT: usize = 4;
+    const COUNT: usize = 5;
 
     /// The limits for one source, and for all of a rank.
     const fn limits(self) -> [Limit; 2] {
@@ -73,7 +77,7 @@ impl Purpose {
             Self::Question => [Limit::new(50, 32), Limit::new(200, 256)],
             Self::Answer => [Limit::new(100, 32), Limit::new(2000, 256)],
             Self::Error => [Limit::new(100, 32), Limit::new(1000, 64)],
-            Self::Other => [Limit::new(1000, 128), Limit::new(4000, 256)],
+            Self::Routing | Self::Other => [Limit::new(1000, 128), Limit::new(4000, 256)],
         }
     }
 
@@ -94,6 +98,7 @@ impl Purpose {
             Some(Message::Unreachable(_) | Message::TooBig { .. }) => (Self::Error, destination),
             // A switch that snoops on MLD forwards solicitations only to those that answer its queries.
             None if destination == ALL_NODES && is_link_local(source) => return Some((source, Self::Other)),
+            None if is_routing(frame, &packet) => (Self::Routing, destination),
             None => (Self::Other, destination),
         };
         is_ours(about).then_some((source, purpose))
@@ -135,6 +140,7 @@ impl Police {
         &self,
         desk: &mut Desk<'_>,
         segment: &Segment<'_>,
+        purpose: Purpose,
         link: &ethernet::Header,
         connections: &Connections,
     ) -> Option<Pass> {
@@ -147,7 +153,7 @@ impl Police {
             (Some(urgency), Rank::Access) => {
                 return Some(Self::connected(desk.now, desk.loudness, source, urgency));
             }
-            (None, Rank::Hop | Rank::Core) => return self.admit(desk, source, Purpose::Other, link),
+            (None, Rank::Hop | Rank::Core) => return self.admit(desk, source, purpose, link),
             (None, Rank::Access) if segment.flags & (tcp::SYN | tcp::ACK | tcp::RST) != tcp::SYN => {
                 Queue::Stray
             }
@@ -172,6 +178,8 @@ impl Police {
         link: &ethernet::Header,
     ) -> Option<Pass> {
         let (now, rank) = (desk.now, Rank::of(source, link, desk.table));
+        let purpose =
+            if (rank, purpose) == (Rank::Access, Purpose::Routing) { Purpose::Other } else { purpose };
         let lane = rank as usize * Purpose::COUNT + purpose as usize;
         let [each, all] = purpose.limits();
         let total = all.charge(&self.totals[lane], now)?;

@@ -4,6 +4,8 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::time::Duration;
 
+use etherparse::PacketBuilder;
+
 use super::*;
 use crate::net::{Endpoint, Mac};
 use crate::port::companion::{Companion, Tables};
@@ -231,4 +233,24 @@ fn a_connection_that_outruns_the_kernel_leaves_room_for_the_others() {
         },
     );
     assert!(admitted > 290 * KERNEL_SPEED, "the kernel was kept busy: {admitted}");
+}
+
+#[test]
+fn bgp_and_bfd_get_through_a_flood_in_the_routers_name() {
+    let (router, own) = ([198, 18, 0, 2], [198, 18, 0, 1]);
+    let frames = |hop_limit| {
+        let start = || PacketBuilder::ethernet2([2; 6], [4; 6]).ipv4(router, own, hop_limit);
+        let (mut bfd, mut bgp) = (Vec::new(), Vec::new());
+        start().udp(49152, 3784).write(&mut bfd, &[0; 24]).unwrap();
+        start().tcp(40000, 179, 1, 1024).syn().write(&mut bgp, &[]).unwrap();
+        [bfd, bgp]
+    };
+    let (mut rig, real, forged) = (Rig::new(), frames(255), frames(254));
+    for _ in 0..100 {
+        rig.now += Duration::from_millis(10);
+        rig.companion.inbound.iter().for_each(|ring| while ring.pop(|(), _| ()) {});
+        let refused = forged.iter().cycle().take(1000).filter(|frame| rig.offer_frame(frame).is_err());
+        assert!(refused.count() > 800);
+        assert_eq!(real.each_ref().map(|frame| rig.offer_frame(frame)), [Ok(()); 2]);
+    }
 }

@@ -1,5 +1,6 @@
 //! The companion, facing Linux: each test's thread enters a namespace of its own and is the router there.
 
+mod anycast;
 mod tcp;
 
 use std::net::UdpSocket;

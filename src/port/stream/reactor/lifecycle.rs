@@ -80,7 +80,7 @@ impl Reactor {
 
     /// Starts a connection. Those to the configured peers need no room: descriptors are kept for them.
     pub(super) fn connect(&mut self, flow: Flow, urgency: Urgency) -> Option<Id> {
-        let own = self.policy.listeners.get(usize::from(flow.listener))?.config;
+        let own = self.policy.listeners.get(usize::from(self.policy.unicast(flow).listener))?.config;
         let is_peer = self.policy.peer(flow).is_some();
         let is_venture = !is_peer && urgency == Urgency::Ordinary;
         if is_venture {
