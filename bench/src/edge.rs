@@ -46,6 +46,13 @@ impl Edge {
         self.process.wait_until(|said| said.contains("reloaded"))
     }
 
+    pub fn stop_with_every_mbuf(&mut self) -> Result {
+        match self.process.stop().contains("every mbuf is back") {
+            true => Ok(()),
+            false => Err("the edge has lost mbufs".into()),
+        }
+    }
+
     /// The sum of the samples whose name and labels start like this.
     pub fn metric(&self, start: &str) -> Result<f64> {
         let value =

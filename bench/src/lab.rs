@@ -70,6 +70,15 @@ impl Lab {
         self.run(&format!("ip link set {TAP} up")).map(drop)
     }
 
+    /// Makes a certificate, and gives the keys that switch TLS on with it.
+    pub fn certificate(&self) -> Result<&'static str> {
+        self.run(
+            "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=edge \
+             -keyout key.pem -out certificate.pem",
+        )?;
+        Ok("tls.certificate = 'certificate.pem'\ntls.key = 'key.pem'")
+    }
+
     /// Runs a shell command to a good end, and gives its output.
     pub fn run(&self, line: &str) -> Result<String> {
         let output = self.shell(line).output()?;
@@ -126,6 +135,10 @@ impl Process {
 
     pub fn resident_mib(&self) -> Result<f64> {
         mib(self.child.id(), "VmRSS:")
+    }
+
+    pub fn descriptors(&self) -> Result<f64> {
+        Ok(fs::read_dir(format!("/proc/{}/fd", self.id()))?.count() as f64)
     }
 
     /// Ends it, and gives all that it said.

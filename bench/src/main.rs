@@ -9,6 +9,7 @@ mod parse;
 mod peers;
 mod promise;
 mod replay;
+mod soak;
 mod streams;
 mod survival;
 mod table;
@@ -28,7 +29,7 @@ type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
 #[derive(Parser)]
 #[command(name = "scripts/bench")]
 struct Args {
-    /// What to measure [default: all but the plot]
+    /// What to measure [default: all but the plot and the soak]
     suites: Vec<Suite>,
     /// How often to repeat each measurement
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..=99))]
@@ -36,6 +37,8 @@ struct Args {
     /// Where the plot goes
     #[arg(long, default_value = "docs/success.svg")]
     plot: PathBuf,
+    #[command(flatten)]
+    soak: soak::Soak,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -70,6 +73,8 @@ enum Suite {
     Ecscf,
     /// Draw emergency success against flood rate
     Plot,
+    /// Every mix in turn for a long time, once: no emergency call is lost, and nothing grows
+    Soak,
 }
 
 fn main() -> ExitCode {
@@ -82,12 +87,13 @@ fn main() -> ExitCode {
 fn run(args: &Args, table: &mut Table) -> Result {
     let lab = Lab::new()?;
     let is_chosen = |suite: &&Suite| match args.suites.as_slice() {
-        [] => **suite != Suite::Plot,
+        [] => !matches!(suite, Suite::Plot | Suite::Soak),
         suites => suites.contains(suite),
     };
     // Each round runs everything once, so that a noisy minute spoils one sample of a figure and not all.
     for round in 1..=args.rounds {
-        for suite in Suite::value_variants().iter().filter(is_chosen) {
+        let is_due = |suite: &&Suite| round == 1 || !matches!(suite, Suite::Plot | Suite::Soak);
+        for suite in Suite::value_variants().iter().filter(is_chosen).filter(is_due) {
             eprintln!("round {round} of {}: {suite:?}", args.rounds);
             match suite {
                 Suite::Shed => replay::shed(&lab, table),
@@ -104,8 +110,8 @@ fn run(args: &Args, table: &mut Table) -> Result {
                 Suite::Tcp => streams::memory(&lab, table).and_then(|()| streams::forward(&lab, table)),
                 Suite::Lrf => lrf::look_ups(&lab, table),
                 Suite::Ecscf => ecscf::calls(&lab, table),
-                Suite::Plot if round == 1 => survival::plot(&lab, &args.plot),
-                Suite::Plot => Ok(()),
+                Suite::Plot => survival::plot(&lab, &args.plot),
+                Suite::Soak => args.soak.run(&lab, table),
             }?;
         }
     }

@@ -39,10 +39,7 @@ pub fn under_each_mix(lab: &Lab, table: &mut Table) -> Result {
     }
     table.note("resident MiB after the first flood", memory[0], Mark::Under(512.0));
     table.note("resident MiB after the last", memory[memory.len() - 1], Mark::Under(512.0));
-    match edge.process.stop().contains("every mbuf is back") {
-        true => Ok(()),
-        false => Err("the edge has lost mbufs".into()),
-    }
+    edge.stop_with_every_mbuf()
 }
 
 pub fn goodput(lab: &Lab, table: &mut Table) -> Result {

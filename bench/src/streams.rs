@@ -20,11 +20,7 @@ const FLOODS: [(&str, &str); 4] = [
 ];
 
 pub fn under_each_flood(lab: &Lab, table: &mut Table) -> Result {
-    lab.run(
-        "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=edge \
-         -keyout key.pem -out certificate.pem",
-    )?;
-    let keys = format!("{LIMITS}\ntls.certificate = 'certificate.pem'\ntls.key = 'key.pem'");
+    let keys = format!("{LIMITS}\n{}", lab.certificate()?);
     // 1,200 calls over each transport.
     let probes = "--transport tcp,tls,esp --emergency-invites 450 --emergency-calls 0 --ordinary-calls 0 --duration 8s";
     for (name, flood) in FLOODS {

@@ -9,6 +9,7 @@ pub enum Mark {
     Times(f64),
     /// The others hold in every round.
     AtLeast(f64),
+    AtMost(f64),
     Under(f64),
     Within {
         percent: f64,
@@ -67,6 +68,7 @@ impl Row {
         match self.mark {
             Mark::Times(least) => spread(&self.ratios())[1] >= least,
             Mark::AtLeast(least) => always(&|ours| ours >= least),
+            Mark::AtMost(most) => always(&|ours| ours <= most),
             Mark::Under(most) => always(&|ours| ours < most),
             Mark::Within { percent, of } => always(&|ours| (ours - of).abs() <= of * percent / 100.0),
             Mark::None => true,
@@ -105,6 +107,7 @@ impl fmt::Display for Mark {
         match self {
             Self::Times(least) => write!(out, "{least}"),
             Self::AtLeast(least) => write!(out, "at least {least}"),
+            Self::AtMost(most) => write!(out, "at most {most}"),
             Self::Under(most) => write!(out, "under {most}"),
             Self::Within { percent, of } => write!(out, "{of} ± {percent}%"),
             Self::None => Ok(()),
