@@ -15,6 +15,7 @@ pub mod cli;
 mod admin;
 mod capture;
 mod classify;
+mod cluster;
 mod config;
 mod contain;
 mod control;
@@ -27,6 +28,7 @@ mod names;
 mod net;
 mod pipeline;
 mod port;
+mod seal;
 #[cfg(test)]
 mod sim;
 mod simd;

@@ -75,6 +75,7 @@ impl<P: Port> Worker<P> {
         self.pipeline.begin_turn(start, &mut self.port);
         self.port.pace(|| [EMERGENCY_BATCH, self.pipeline.room_for_streams()]);
         let load = self.port.receive(start, |burst| self.pipeline.triage(start, burst));
+        self.pipeline.take_passed(start);
         let triaged = if load == Load::Idle { start } else { clock.now() };
         let end =
             self.forward(clock, triaged, load, triaged - start).or((load != Load::Idle).then_some(triaged));

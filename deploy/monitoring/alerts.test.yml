@@ -208,6 +208,31 @@ tests:
               summary: "The control thread of a has stalled"
               action: Calls go through, but with no failover and no record. Leave it a core that no worker has.
 
+  - name: a store or a node that stays away
+    interval: 15s
+    input_series:
+      - series: 'sosedge_store_up{instance="a",store="redis"}'
+        values: 0 1 0x6
+      - series: 'sosedge_cluster_node_up{instance="a",node="2"}'
+        values: 0 1 0x6
+    alert_rule_test:
+      - { alertname: SosedgeStoreDown, eval_time: 1m15s, exp_alerts: [] }
+      - { alertname: SosedgeNodeGone, eval_time: 1m15s, exp_alerts: [] }
+      - alertname: SosedgeStoreDown
+        eval_time: 1m30s
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a, store: redis }
+            exp_annotations:
+              summary: "a cannot use redis"
+              action: Calls go on, but a crash would cost registrations. The log says why.
+      - alertname: SosedgeNodeGone
+        eval_time: 1m30s
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a, node: "2" }
+            exp_annotations:
+              summary: "a does not hear node 2"
+              action: If that node runs, look at the network between their cluster.nodes addresses.
+
   - name: one lost record alerts
     interval: 15s
     input_series:

@@ -95,6 +95,22 @@ groups:
           summary: "{{ $labels.instance }} has not stored some call records"
           action: Look at the disk that holds state_dir.
 
+      - alert: SosedgeStoreDown
+        expr: sosedge_store_up == 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot use {{ $labels.store }}"
+          action: Calls go on, but a crash would cost registrations. The log says why.
+
+      - alert: SosedgeNodeGone
+        expr: sosedge_cluster_node_up == 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} does not hear node {{ $labels.node }}"
+          action: If that node runs, look at the network between their cluster.nodes addresses.
+
       - alert: SosedgeWorkerBusy
         expr: rate(sosedge_worker_busy_seconds_total[2m]) > 0.8
         for: 5m

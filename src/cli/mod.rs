@@ -7,6 +7,7 @@ mod demo;
 mod flood;
 mod generate;
 mod operate;
+mod rotate_key;
 mod route;
 mod run;
 
@@ -36,6 +37,8 @@ enum Command {
     Status(operate::status::Args),
     /// Write what a running edge receives and sends to a pcapng file
     Capture(operate::capture::Args),
+    /// Change the key of the tokens in Via, Record-Route and Path, without breaking calls
+    RotateKey(rotate_key::Args),
     /// Place a test call as a phone would, or with --live an emergency call
     Call(Box<call::Args>),
     /// Load-test any SIP edge
@@ -64,6 +67,7 @@ pub fn main() -> ExitCode {
         Command::Route(args) => route::main(args),
         Command::Status(args) => operate::status::main(args),
         Command::Capture(args) => operate::capture::main(args),
+        Command::RotateKey(args) => rotate_key::main(args),
         Command::Call(args) => call::main(*args),
         Command::Flood(args) => flood::main(*args),
         Command::Demo(args) => demo::main(args),

@@ -27,7 +27,7 @@ impl Cluster {
 }
 
 /// `own` is `sip.node`.
-pub fn section(table: &Key, own: u8) -> Result<Cluster> {
+pub fn section(table: &Key, own: u8, has_ipsec: bool) -> Result<Cluster> {
     let [redis, nodes] = table.table(["redis", "nodes"])?;
     let mut cluster = Cluster { redis: redis.optional(url)?, nodes: Vec::new() };
     for (name, key) in nodes.entries()? {
@@ -47,6 +47,9 @@ pub fn section(table: &Key, own: u8) -> Result<Cluster> {
         return Err(
             nodes.problem(format!("`sip.node` is {own}, which is not among these; list this node too"))
         );
+    }
+    if has_ipsec && cluster.redis.is_some() && cluster.nodes.is_empty() {
+        return Err(nodes.expected("the nodes' addresses, since each SA in Redis needs one owner"));
     }
     Ok(cluster)
 }

@@ -27,7 +27,7 @@ mod tls;
 mod transport;
 mod values;
 
-pub use cluster::Cluster;
+pub use cluster::{Cluster, MOST_NODES};
 pub use device::Device;
 pub use ecscf::Ecscf;
 pub use hop::{Hop, Server, Target};

@@ -66,7 +66,7 @@ pub fn config(root: &Key, base_dir: &Path, warnings: &mut Vec<Problem>) -> Resul
         rx: rx_.optional(|table| super::rx::section(table, !port_list.is_empty()))?,
         ports: port_list,
         workers: workers(&workers_)?,
-        cluster: cluster::section(&cluster_, sip.node)?,
+        cluster: cluster::section(&cluster_, sip.node, ipsec_.is_present())?,
         sip,
         tls: tls::tls(&tls_, base_dir, warnings)?,
         core: core(&core_)?,

@@ -5,10 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::post::Post;
+use super::stored;
 use super::upkeep::Upkeep;
 use crate::net::Ip;
 use crate::pipeline::security::{LAST_WORDS, MOST_OFFERED, Set, Stage};
 use crate::pipeline::{Context, Flow};
+use crate::store::Row;
 use crate::time::Time;
 
 /// A worker searches them one by one.
@@ -58,21 +60,48 @@ impl Keeper {
         });
     }
 
+    /// Has the store follow the sets at a flow's address.
+    pub fn save(&self, post: &Post<'_>, flow: Flow) {
+        let table = &post.cx.shared.associations;
+        table
+            .buckets
+            .load(table.place(flow.remote.ip))
+            .all()
+            .iter()
+            .for_each(|set| stored::set::save(post, set));
+    }
+
+    pub fn restore(&mut self, post: &Post<'_>, row: &Row) {
+        let Some(((flow, spi), stored)) = stored::set::read(post, row) else { return };
+        let (table, now) = (&post.cx.shared.associations, post.cx.now);
+        match (table.at(flow, now).with_spi(spi), stored) {
+            // It stays, since it may have sent from this node's block.
+            (Some(own), Some(stored)) => own.restore(stored.stage() == Stage::Old, stored.expires()),
+            (Some(own), None) => own.restore(false, now),
+            (None, Some(set)) if table.has_room(set.emergency) => {
+                self.replace(post, table.place(flow.remote.ip), |bucket| bucket.push(Arc::new(set)))
+            }
+            (None, set) => post.status.registrations_refused.add(set.is_some().into()),
+        }
+    }
+
     fn replace(&mut self, post: &Post<'_>, place: usize, edit: impl FnOnce(&mut Vec<Arc<Set>>)) {
         let (table, now) = (&post.cx.shared.associations, post.cx.now);
         let mut bucket = table.buckets.load(place).all().to_vec();
         let others = table.len() - bucket.len();
-        bucket.retain(|set| set.is_live(now));
+        bucket.extract_if(.., |set| !set.is_live(now)).for_each(|set| stored::set::save(post, &set));
         edit(&mut bucket);
         table.set_len(others + bucket.len());
         self.upkeep.publish(&table.buckets, place, bucket, now);
     }
 
-    /// Frees what has expired, which wipes its keys.
+    /// Frees what has expired, which wipes its keys, and stores what workers have changed.
     pub fn tick(&mut self, post: &Post<'_>) {
         let (table, now) = (&post.cx.shared.associations, post.cx.now);
         for place in self.upkeep.tick(table.buckets.len(), table.len() == 0, now) {
-            if table.buckets.load(place).all().iter().any(|set| !set.is_live(now)) {
+            let sets = table.buckets.load(place);
+            sets.all().iter().for_each(|set| stored::set::save(post, set));
+            if sets.all().iter().any(|set| !set.is_live(now)) {
                 self.replace(post, place, |_| ());
             }
         }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::journal::Event;
 use super::post::Post;
 use super::record::{Outcome, Record};
+use super::stored;
 use crate::config::Side;
 use crate::pipeline::proxy::hop::Hop;
 use crate::pipeline::proxy::reply::{Refusal, Reply};
@@ -17,6 +18,8 @@ use crate::transaction::{self, Client, Persistence, Repeat, T1};
 /// Workers relay responses at once, so an earlier 100 of ours would often follow the 180 or the 200
 /// (RFC 3261 §17.2.1 allows 200 ms).
 const TRYING_AFTER: Duration = Duration::from_millis(20);
+/// A 100 stops the phone's retransmissions. While the E-CSCF is silent too, it waits until the store has the request.
+const TRYING_ONCE_STORED: Duration = Duration::from_millis(150);
 /// An E-CSCF that has been silent for this long is left for the next.
 const SILENCE: Duration = Duration::from_millis(1500);
 /// Phones give up after 5 s at the earliest (TS 24.229 §7.8), and must have our 380 by then.
@@ -24,7 +27,7 @@ const ANSWER_WITHIN: Duration = Duration::from_millis(4500);
 /// For the E-CSCF's 487 after the caller's CANCEL.
 const CANCEL_WITHIN: Duration = Duration::from_secs(2);
 /// Longer than Timer C. After it the call goes on without us.
-const RINGS_FOR: Duration = Duration::from_secs(300);
+pub const RINGS_FOR: Duration = Duration::from_secs(300);
 const AFTER_RINGING_SECONDS: u32 = 3600;
 
 enum State {
@@ -61,6 +64,8 @@ pub struct Call {
     /// When the search for an E-CSCF that takes the call is to end.
     answer_by: Time,
     record: Record,
+    /// What the store has: how many legs there are, and whether the last is silent.
+    stored: Option<(usize, bool)>,
 }
 
 impl Call {
@@ -82,9 +87,24 @@ impl Call {
             method,
             legs,
             record,
+            stored: None,
         };
         call.state = State::Trying { deadline: call.deadline(post) };
         Some(call)
+    }
+
+    /// Carries on from where a node was when it died, with the E-CSCFs that it had `tried`.
+    pub fn resume(&mut self, post: &Post<'_>, tried: &[Peer]) {
+        let first = std::mem::take(&mut self.legs);
+        for peer in tried {
+            self.legs.iter_mut().for_each(|leg| leg.client.abandon(&mut post.wire(), post.cx.now));
+            self.add_leg(post, *peer);
+        }
+        if self.legs.is_empty() {
+            self.legs = first;
+        }
+        self.answer_by = post.cx.now + ANSWER_WITHIN;
+        self.begin_leg(post);
     }
 
     pub fn size(&self) -> usize {
@@ -126,7 +146,13 @@ impl Call {
     pub fn tick(&mut self, post: &Post<'_>, linger: Duration) -> bool {
         let now = post.cx.now;
         if self.trying_due.take_if(|due| *due <= now).is_some() && self.live().is_some() {
-            self.on_repeat(post);
+            let waits = self.stored.is_none() && !self.has_been_taken_on();
+            self.store(post);
+            if waits {
+                self.trying_due = Some(self.sent.at + TRYING_ONCE_STORED)
+            } else {
+                self.on_repeat(post)
+            }
         }
         let is_ringing = self.has_been_taken_on();
         match &mut self.state {
@@ -251,6 +277,9 @@ impl Call {
                     post.cx.now,
                     wait.as_secs() as u32 + 1,
                 );
+                if relayed || self.stored.is_some() {
+                    self.store(post);
+                }
             }
             (..200, _) | (_, State::Completed { .. }) => {}
             (200.., _) if relayed => {
@@ -318,31 +347,49 @@ impl Call {
             self.answer_by = self.answer_by.max(cx.now + needed.min(ANSWER_WITHIN));
         }
         self.legs.iter_mut().for_each(|leg| leg.client.abandon(&mut post.wire(), cx.now));
-        let next = self.next_peer(post).and_then(|peer| {
-            Some((peer, cx.policy.toward(cx.policy.target(peer)?, Side::Core, self.sent.token.access)?))
-        });
-        let Some((peer, core)) = next else {
+        if self.next_peer(post).and_then(|peer| self.add_leg(post, peer)).is_none() {
             post.status.calls_failed.add(1);
             return self.answer(post, Outcome::Failed, 380);
-        };
+        }
+        post.status.failovers.add(1);
+        self.begin_leg(post);
+    }
+
+    /// Writes the request for another E-CSCF, if a route leads there.
+    fn add_leg(&mut self, post: &Post<'_>, peer: Peer) -> Option<()> {
+        let cx = &post.cx;
+        let core = cx.policy.toward(cx.policy.target(peer)?, Side::Core, self.sent.token.access)?;
         let token = Token { attempt: self.legs.len() as u8, core, ..self.sent.token };
         let hop = Hop { token, call: self.sent.call, transaction: self.sent.transaction };
         let mut request = self.request[..self.sent.hop_headers.start].to_vec();
         hop.toward_ecscf(cx, self.method.may_start_dialog(), &mut request);
         request.put(&self.request[self.sent.hop_headers.end..]);
-
-        cx.shared.set_attempt(
-            hop.transaction,
-            Attempt { peer, number: token.attempt, supervised: true },
-            cx.now,
-            TRANSACTION_SECONDS,
-        );
-        cx.shared.set_ecscf(hop.call, (peer, token.rank), cx.now, TRANSACTION_SECONDS);
-        post.send(core, Urgency::Emergency, &request);
-        post.status.failovers.add(1);
-        self.record.open_attempt(core.remote, cx.now - self.sent.at);
+        if !self.legs.is_empty() {
+            self.record.open_attempt(core.remote, cx.now - self.sent.at);
+        }
         self.legs.push(Leg::new(peer, token, request, cx.now));
+        Some(())
+    }
+
+    /// Makes the last leg the live one.
+    fn begin_leg(&mut self, post: &Post<'_>) {
+        let (Context { shared, now, .. }, Some(leg)) = (post.cx, self.legs.last()) else { return };
+        let live = Attempt { peer: leg.peer, number: self.legs.len() as u8 - 1, supervised: true };
+        shared.set_attempt(self.sent.transaction, live, now, TRANSACTION_SECONDS);
+        shared.set_ecscf(self.sent.call, (leg.peer, self.sent.token.rank), now, TRANSACTION_SECONDS);
+        leg.client.send(&mut post.wire());
         self.state = State::Trying { deadline: self.deadline(post) };
+        self.store(post);
+    }
+
+    /// Has the store follow, so that the next run or another node can go on from here.
+    fn store(&mut self, post: &Post<'_>) {
+        let is_silent = matches!(self.state, State::Trying { .. }) && !self.has_been_taken_on();
+        if self.stored.replace((self.legs.len(), is_silent)) != self.stored {
+            let tried: Vec<_> = self.legs.iter().map(|leg| leg.peer).collect();
+            let unanswered = is_silent.then_some((&*self.record.dialled, &*self.request));
+            stored::call::save(post, &self.sent, &tried, unanswered);
+        }
     }
 
     fn terminate(&mut self, post: &Post<'_>) {
@@ -375,6 +422,11 @@ impl Call {
         self.state = State::Completed { own, since: post.cx.now };
         self.record.settle(outcome, code, post.cx.now - self.sent.at);
         post.journal.write(Event::Settled(self.record.clone()));
+        match self.stored {
+            _ if outcome == Outcome::Answered && self.method == Method::Invite => self.store(post),
+            Some(_) => stored::call::remove(post, self.sent.call),
+            None => {}
+        }
     }
 
     fn reply(&self, post: &Post<'_>, write: impl FnOnce(&Reply<'_>, &mut Vec<u8>)) -> Vec<u8> {

@@ -5,11 +5,13 @@ mod call;
 mod health;
 mod journal;
 mod keys;
+mod orphans;
 mod post;
 mod record;
 mod registrar;
 mod rx;
 mod status;
+mod stored;
 mod supervisor;
 mod throttle;
 mod upkeep;
@@ -20,16 +22,19 @@ use std::time::{Duration, SystemTime};
 
 #[cfg(test)]
 pub use journal::Event;
-pub use keys::load_keys;
+pub use keys::{Rotation, load_keys, reload_keys, rotate_keys};
 pub use record::Record;
 #[cfg(test)]
 pub use rx::Event as RxEvent;
 pub use status::Status;
+pub use stored::KINDS;
 
 use crate::config::Config;
+use crate::contain::contain;
 use crate::diameter::Tcp;
 use crate::pipeline::{Context, News, Note, Registered, Shared};
 use crate::sip::Parser;
+use crate::store::{Row, Shelf};
 use crate::telemetry::Counters;
 use crate::time::{Clock, Time};
 use health::Health;
@@ -49,6 +54,7 @@ pub struct Control {
     shared: Arc<Shared>,
     status: Arc<Status>,
     journal: Journal,
+    shelf: Shelf,
     parser: Parser,
     registrar: Registrar,
     supervisor: Supervisor,
@@ -61,17 +67,17 @@ pub struct Control {
 
 impl Control {
     /// Starts the thread that writes the call records, too. It ends when this is dropped.
-    pub fn new(shared: Arc<Shared>, config: &Config) -> Self {
+    pub fn new(shared: Arc<Shared>, config: &Config, shelf: Shelf) -> Self {
         let status = Arc::default();
-        Self::with_journal(shared, Journal::start(config, Arc::clone(&status)), status)
+        Self::with_journal(shared, Journal::start(config, Arc::clone(&status)), status, shelf)
     }
 
     /// Gives the events to the caller instead of a file.
     #[cfg(test)]
-    pub fn detached(shared: Arc<Shared>) -> (Self, crossbeam::channel::Receiver<Event>) {
+    pub fn detached(shared: Arc<Shared>, shelf: Shelf) -> (Self, crossbeam::channel::Receiver<Event>) {
         let status = Arc::default();
         let (journal, events) = Journal::detached(Arc::clone(&status));
-        (Self::with_journal(shared, journal, status), events)
+        (Self::with_journal(shared, journal, status, shelf), events)
     }
 
     /// Reaches the PCRFs this way instead of over TCP.
@@ -80,11 +86,12 @@ impl Control {
         self.rx = Rx::new(Box::new(dial));
     }
 
-    fn with_journal(shared: Arc<Shared>, journal: Journal, status: Arc<Status>) -> Self {
+    fn with_journal(shared: Arc<Shared>, journal: Journal, status: Arc<Status>, shelf: Shelf) -> Self {
         Self {
             shared,
             status,
             journal,
+            shelf,
             parser: Parser::new(),
             registrar: Registrar::default(),
             supervisor: Supervisor::default(),
@@ -103,7 +110,8 @@ impl Control {
     pub fn run(mut self, clock: impl Clock, stop: &AtomicBool) {
         loop {
             let is_last = stop.load(Relaxed);
-            if !self.step(clock.now(), SystemTime::now()) {
+            // Loading a large store must not hold up the end.
+            if !self.step(clock.now(), SystemTime::now()) || is_last && self.shelf.is_loading() {
                 if is_last {
                     break;
                 }
@@ -116,20 +124,40 @@ impl Control {
 
     /// Reads its letters and runs its timers. Says whether more letters are waiting.
     pub fn step(&mut self, now: Time, wall: SystemTime) -> bool {
-        let Self { shared, status, journal, parser, registrar, supervisor, rx, health, throttle, counters } =
-            self;
+        let Self {
+            shared,
+            status,
+            journal,
+            shelf,
+            parser,
+            registrar,
+            supervisor,
+            rx,
+            health,
+            throttle,
+            counters,
+        } = self;
         shared.beat(now);
         let policy = Arc::clone(&shared.policy());
-        let post = &Post { cx: Context { shared, policy: &policy, counters, now }, wall, status, journal };
+        let post =
+            &Post { cx: Context { shared, policy: &policy, counters, now }, wall, status, journal, shelf };
 
-        let mut busy = false;
+        let restore = |row: Row| {
+            // A row that ended the process would do so at every start, and on every node.
+            contain(|| match row.kind {
+                stored::call::KIND => supervisor.restore(post, &row),
+                _ => registrar.restore(post, &row),
+            })
+        };
+        let mut busy =
+            std::iter::from_fn(|| shelf.take()).take(MOST_LETTERS).map(restore).count() == MOST_LETTERS;
         for mailbox in &shared.registrations {
             let mut learn = |Registered { token, sent, news }, bytes: &[u8]| {
-                match (news, parser.parse(bytes)) {
+                contain(|| match (news, parser.parse(bytes)) {
                     (News::Challenged(set), _) => registrar.keeper.offer(post, set),
                     (News::Accepted { under }, Ok(ok)) => registrar.learn(post, token, under, &ok),
                     (News::Accepted { .. }, Err(_)) => {}
-                }
+                });
                 if !sent {
                     post.send(token.access, token.urgency(), bytes);
                 }
@@ -138,9 +166,11 @@ impl Control {
                 std::iter::from_fn(|| mailbox.take(&mut learn)).take(MOST_LETTERS).count() == MOST_LETTERS;
         }
         let mut read = |note: Note, bytes: &[u8]| {
-            health.observe(post, &note, bytes);
-            registrar.observe(post, &note);
-            rx.read(post, supervisor, note, bytes);
+            contain(|| {
+                health.observe(post, &note, bytes);
+                registrar.observe(post, &note);
+                rx.read(post, supervisor, note, bytes);
+            })
         };
         let notes_wait =
             std::iter::from_fn(|| shared.notes.take(&mut read)).take(MOST_LETTERS).count() == MOST_LETTERS;

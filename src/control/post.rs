@@ -5,6 +5,7 @@ use std::time::SystemTime;
 use super::Status;
 use super::journal::Journal;
 use crate::pipeline::{Context, Flow, Urgency};
+use crate::store::Shelf;
 use crate::transaction::Wire;
 
 pub struct Post<'a> {
@@ -13,6 +14,7 @@ pub struct Post<'a> {
     pub wall: SystemTime,
     pub status: &'a Status,
     pub journal: &'a Journal,
+    pub shelf: &'a Shelf,
 }
 
 impl Post<'_> {

@@ -1,11 +1,12 @@
 //! Keeps the table of registrations, from the core's 200 to each REGISTER (TS 24.229 §5.2.2.1).
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::associations::{self, Keeper};
 use super::post::Post;
+use super::stored::{self, CALLBACK};
 use super::upkeep::Upkeep;
 use crate::pipeline::proxy::{identity, register};
 use crate::pipeline::{
@@ -13,6 +14,7 @@ use crate::pipeline::{
     marks,
 };
 use crate::sip::{Address, Message, Name, Uri, Via};
+use crate::store::Row;
 use crate::time::Time;
 
 /// RFC 3261 §10.2.1.1.
@@ -88,6 +90,7 @@ impl Registrar {
                 .value(Name::Via)
                 .and_then(Via::split)
                 .is_some_and(|(via, _)| via.sent_by.ip() == Some(flow.remote.ip.into())),
+            path_key: cx.shared.keys.current(),
             expires: cx.now + Duration::from_secs(seconds.into()),
             used: cx.now,
         };
@@ -111,12 +114,41 @@ impl Registrar {
         if seconds == 0 {
             associations::end_if_unbound(cx, flow);
         }
-        // A registrar may grant them for days, and the newest is the one that is about to call.
+        self.keeper.save(post, flow);
+        self.make_room(post);
+    }
+
+    /// Takes over a registration, a set of SAs or a callback from the last run or from another node.
+    pub fn restore(&mut self, post: &Post<'_>, row: &Row) {
+        let Context { shared, policy, now, .. } = post.cx;
+        if row.kind == stored::set::KIND {
+            return self.keeper.restore(post, row);
+        }
+        if row.kind == CALLBACK {
+            let digest = row.key.as_slice().try_into().map(u64::from_be_bytes);
+            return digest
+                .into_iter()
+                .for_each(|it| shared.callbacks.put(it, 0, now, post.seconds_until(row.expires)));
+        }
+        let Some(((flow, user, emergency), binding)) = stored::binding::read(post, row) else { return };
+        let has_room = emergency || self.counts[0] < policy.config.sip.max_registrations;
+        self.edit(post, flow, |bucket| {
+            let fits =
+                take(bucket, flow, user, emergency).is_some() || has_room && bucket.len() < MOST_ON_A_FLOW;
+            post.status.registrations_refused.add(u64::from(!fits && binding.is_some()));
+            bucket.extend(binding.filter(|_| fits).map(Arc::new));
+        });
+        self.make_room(post);
+    }
+
+    /// A registrar may grant emergency registrations for days, and the newest is the one that is about to call.
+    fn make_room(&mut self, post: &Post<'_>) {
         if self.counts[1] > EMERGENCY_REGISTRATIONS
             && let Some((&(.., user), &flow)) = self.by_use.first_key_value()
         {
             self.change(post, flow, |bucket| drop(take(bucket, flow, user, true)));
-            associations::end_if_unbound(cx, flow);
+            associations::end_if_unbound(&post.cx, flow);
+            self.keeper.save(post, flow);
         }
     }
 
@@ -137,8 +169,17 @@ impl Registrar {
         let flow = shared.associations.canonical(flow, now);
         let (digest, seconds) = (shared.keys.flow(flow), policy.config.emergency.callback_time);
         associations::keep_until(&post.cx, flow, now + Duration::from_secs(seconds.into()));
+        self.keeper.save(post, flow);
+        let await_callback = |digest: u64| {
+            shared.callbacks.put(digest, 0, now, seconds);
+            // Anyone can start a call from any address, but not finish one.
+            if known || matches!(note, Note::Ended { .. }) {
+                let expiry = post.expiry(now + Duration::from_secs(seconds.into()));
+                post.shelf.put(CALLBACK, &digest.to_be_bytes(), &(), expiry);
+            }
+        };
         if known || !shared.callbacks.is_crowded(digest, now) || shared.callbacks.get(digest, now).is_some() {
-            [digest].into_iter().chain(user).for_each(|key| shared.callbacks.put(key, 0, now, seconds));
+            [digest].into_iter().chain(user).for_each(await_callback);
         }
         if shared.emergency_registered.get(digest, now).is_some() {
             self.change(post, flow, |bucket| {
@@ -147,14 +188,29 @@ impl Registrar {
                     binding.expires = binding.expires.max(now + Duration::from_secs(seconds.into()));
                     binding.used = now;
                     // The callback may come to the user's normal registration, on another flow.
-                    shared.callbacks.put(binding.user, 0, now, seconds);
+                    await_callback(binding.user);
                 }
             });
         }
     }
 
-    /// Edits a flow's bucket, and brings the tables that triage reads into line with it.
+    /// Edits a flow's bucket, and has the store follow.
     fn change(&mut self, post: &Post<'_>, flow: Flow, edit: impl FnOnce(&mut Bucket)) {
+        self.edit(post, flow, |bucket| {
+            let before = bucket.clone();
+            edit(bucket);
+            let mut earlier: HashMap<_, _> = before.iter().map(|binding| (name(binding), binding)).collect();
+            for binding in bucket.iter() {
+                if earlier.remove(&name(binding)).is_none_or(|earlier| !Arc::ptr_eq(earlier, binding)) {
+                    stored::binding::save(post, binding);
+                }
+            }
+            earlier.into_values().for_each(|binding| stored::binding::remove(post, binding));
+        });
+    }
+
+    /// Edits a flow's bucket, and brings the tables that triage reads into line with it.
+    fn edit(&mut self, post: &Post<'_>, flow: Flow, edit: impl FnOnce(&mut Bucket)) {
         let Context { shared, now, .. } = post.cx;
         let digest = shared.keys.flow(flow);
         let place = shared.bindings.place(digest);
@@ -217,9 +273,12 @@ impl Registrar {
     }
 }
 
+fn name(binding: &Binding) -> (Flow, u64, bool) {
+    (binding.flow, binding.user, binding.emergency)
+}
+
 fn take(bucket: &mut Bucket, flow: Flow, user: u64, emergency: bool) -> Option<Arc<Binding>> {
-    let is_it = |other: &Arc<Binding>| (other.flow, other.user, other.emergency) == (flow, user, emergency);
-    bucket.iter().position(is_it).map(|place| bucket.remove(place))
+    bucket.iter().position(|other| name(other) == (flow, user, emergency)).map(|place| bucket.remove(place))
 }
 
 /// Those of P-Associated-URI (RFC 7315 §4.1). A registrar that does not know that header vouches for To.

@@ -5,10 +5,13 @@ use std::time::Duration;
 
 use super::call::Call;
 use super::journal::{Event, Journal};
+use super::orphans::Orphans;
 use super::post::Post;
 use super::record::{Outcome, Record};
+use super::stored::{self, call::Orphan};
 use crate::pipeline::{Note, Peer, Refused, Sent, TRANSACTION_SECONDS};
 use crate::sip::{CSeq, Message, Method, Name, Parser, StartLine};
+use crate::store::Row;
 use crate::time::Time;
 
 /// Callers who are not known may have half of each. Beyond them, workers forward statelessly.
@@ -31,6 +34,7 @@ pub struct Supervisor {
     refused: (HashSet<u64>, VecDeque<u64>),
     /// Those that ICMP errors have named since the last tick.
     unreachable: Vec<Peer>,
+    orphans: Orphans,
 }
 
 impl Supervisor {
@@ -61,13 +65,32 @@ impl Supervisor {
                     call.on_response(post, token, code, &response, answers, relayed)
                 });
             }
-            Note::Ended { call, .. } => post.journal.write(Event::Ended { call }),
+            Note::Ended { call, .. } => {
+                post.journal.write(Event::Ended { call });
+                stored::call::remove(post, call);
+            }
             Note::Closed(_) => {}
             Note::Passed { .. } => {}
             Note::Unreachable(target) => {
                 self.unreachable
                     .extend(post.cx.policy.peer(target).filter(|peer| !self.unreachable.contains(peer)));
             }
+        }
+    }
+
+    /// Takes the store's word on a call from the last run, or of another node.
+    pub fn restore(&mut self, post: &Post<'_>, row: &Row) {
+        if let Some((call, orphan)) = stored::call::restore(post, row) {
+            self.orphans.update(post, call, orphan);
+        }
+    }
+
+    fn resume(&mut self, post: &Post<'_>, Orphan { mut sent, bytes, tried, .. }: Orphan) {
+        let transaction = sent.transaction;
+        if !self.calls.contains_key(&transaction) {
+            (sent.forwarded, sent.token.node) = (post.cx.now, post.cx.shared.nodes.own);
+            self.start(post, sent, &bytes);
+            self.update(post, transaction, |call| call.resume(post, &tried));
         }
     }
 
@@ -139,6 +162,7 @@ impl Supervisor {
 
     /// Runs the timers. Calls leave the E-CSCFs that are `lost`.
     pub fn tick(&mut self, post: &Post<'_>, lost: &[Peer]) {
+        self.orphans.take_due(post).into_iter().for_each(|orphan| self.resume(post, orphan));
         let unreachable = std::mem::take(&mut self.unreachable);
         for (peer, sure) in
             lost.iter().map(|peer| (*peer, true)).chain(unreachable.into_iter().map(|peer| (peer, false)))

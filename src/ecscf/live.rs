@@ -21,6 +21,7 @@ use crate::pipeline::{BURST, Flow, Keys};
 use crate::port::annex::Annex;
 use crate::port::station::{Bound, Event, Station};
 use crate::sip::{Message, Transport};
+use crate::store::Shelf;
 use crate::telemetry::{Counters, Metrics, Pulse};
 use crate::time::{Clock, Monotonic, Time};
 use crate::transaction::Wire;
@@ -49,8 +50,14 @@ pub struct Roles {
 
 impl Roles {
     /// Loads the LRF's data and binds all sockets. The `jobs` are for the caller to start.
-    pub fn open(config: &Config, keys: &Keys, clock: Monotonic, metrics: &mut Metrics) -> io::Result<Self> {
-        let lrf = config.lrf.as_ref().map(|lrf| Lrf::start(lrf, &config.state_dir));
+    pub fn open(
+        config: &Config,
+        keys: &Keys,
+        shelf: Shelf,
+        clock: Monotonic,
+        metrics: &mut Metrics,
+    ) -> io::Result<Self> {
+        let lrf = config.lrf.as_ref().map(|lrf| Lrf::start(lrf, shelf));
         let mut roles = Self {
             config: ArcSwap::from_pointee(config.clone()).into(),
             lrf: lrf.transpose().map_err(io::Error::other)?.map(Arc::new),

@@ -16,7 +16,7 @@ mod route;
 mod search;
 mod stats;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 
 pub use self::findings::findings;
 use self::stats::{Loss, Stats};

@@ -5,6 +5,7 @@ mod dpdk;
 mod log;
 mod service;
 mod socket;
+mod state;
 mod threads;
 mod watch;
 
@@ -17,6 +18,7 @@ use tracing::{info, warn};
 
 use self::log::Log;
 use self::service::Service;
+use self::state::State;
 use self::threads::Crew;
 pub use self::threads::make_way_for;
 use self::watch::{Edge, Health, LastReload};
@@ -132,18 +134,18 @@ fn run_on<P: Ports>(path: &Path, mut config: Config) -> Result<(), Error> {
     metrics
         .counter("panics", "Bugs that were tripped, on any thread.", || vec![Sample::new(contain::panics())]);
     let streams = stream::open(&shared, ports.stacks(&config), &counters, &mut metrics)?;
-    let supervisor = Control::new(Arc::clone(&shared), &config);
-    let clock = Monotonic::start();
+    let (clock, mut workers, mut control) = (Monotonic::start(), Crew::default(), Crew::default());
+    let (state, [for_lrf, for_control]) = State::open(&config, &shared, clock, (&mut control, &mut metrics))?;
+    let supervisor = Control::new(Arc::clone(&shared), &config, for_control);
     if !config.ports.is_empty() {
         supervisor.status().add_metrics(&shared, clock, &mut metrics);
     }
     let last_reload = LastReload::new(&mut metrics);
-    let mut roles = Roles::open(&config, &shared.keys, clock, &mut metrics)?;
+    let mut roles = Roles::open(&config, &shared.keys, for_lrf, clock, &mut metrics)?;
     let mirror = Mirror::new(Arc::clone(&shared), clock, &mut metrics);
     let serve = |listen| AdminServer::start(listen, metrics, Arc::clone(&shared), supervisor.status(), clock);
     let admin = config.admin.as_ref().map(|admin| admin.listen).map(serve).transpose()?;
 
-    let (mut workers, mut control) = (Crew::default(), Crew::default());
     if !config.ports.is_empty() {
         control.spawn("control".into(), move |stop| {
             supervisor.run(clock, stop);
@@ -157,6 +159,7 @@ fn run_on<P: Ports>(path: &Path, mut config: Config) -> Result<(), Error> {
     for (name, job) in roles.jobs.drain(..) {
         control.spawn(name.into(), move |stop| Ok(job(stop)?))?;
     }
+    state.load_for_a_moment();
     for (index, (stopwatch, (link, reactor))) in stopwatches.into_iter().zip(streams).enumerate() {
         control.spawn(format!("streams-{index}"), move |stop| Ok(reactor.run(clock, stop)?))?;
         let (core, counters, shared) =
@@ -180,6 +183,7 @@ fn run_on<P: Ports>(path: &Path, mut config: Config) -> Result<(), Error> {
         config,
         names,
         roles,
+        state,
         shared,
         ports: &ports,
         service,

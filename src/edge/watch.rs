@@ -9,8 +9,10 @@ use tracing::{error, info, warn};
 
 use super::Ports;
 use super::service::{Order, Service};
+use super::state::State;
 use crate::admin::AdminServer;
 use crate::config::{self, Config};
+use crate::control;
 use crate::ecscf::live::Roles;
 use crate::names::Names;
 use crate::pipeline::Shared;
@@ -55,6 +57,7 @@ pub(super) struct Edge<'a, P> {
     pub config: Config,
     pub names: Names,
     pub roles: Roles,
+    pub state: State,
     pub shared: Arc<Shared>,
     pub ports: &'a P,
     pub announcer: Announcer,
@@ -69,8 +72,12 @@ impl<P: Ports> Edge<'_, P> {
     /// Returns when the edge is to stop: by order, or since a queue that nobody reads loses calls silently.
     pub fn watch(&mut self, clock: Monotonic, thread_lost: impl Fn() -> bool) {
         while !thread_lost() {
-            self.take_pulses(clock);
-            self.announcer.set_ready(self.health == Health::Well);
+            let is_loaded = self.state.is_ready(clock.now());
+            self.take_pulses(clock, is_loaded);
+            // `/readyz` takes the pulses itself.
+            self.set_ready(is_loaded && self.health != Health::Starting);
+            self.announcer.set_ready(is_loaded && self.health == Health::Well);
+            self.shared.nodes.set_serving(is_loaded && self.health == Health::Well);
             if self.names.refresh(&mut self.config) {
                 self.apply();
             }
@@ -95,11 +102,11 @@ impl<P: Ports> Edge<'_, P> {
         }
     }
 
-    fn take_pulses(&mut self, clock: Monotonic) {
+    fn take_pulses(&mut self, clock: Monotonic, is_loaded: bool) {
         self.pulses.iter_mut().for_each(|(_, pulse)| pulse.take(clock.now()));
         let Some((stalled, _)) = self.pulses.iter().find(|(_, pulse)| !pulse.is_alive()) else {
             match std::mem::replace(&mut self.health, Health::Well) {
-                Health::Starting => self.announce_ready(),
+                Health::Starting => self.announce_ready(is_loaded),
                 Health::Stalled => info!("every worker runs again"),
                 Health::Well => self.service.feed_watchdog(),
             }
@@ -111,8 +118,8 @@ impl<P: Ports> Edge<'_, P> {
         }
     }
 
-    fn announce_ready(&self) {
-        self.set_ready(true);
+    fn announce_ready(&self, is_loaded: bool) {
+        self.set_ready(is_loaded);
         self.service.announce_ready();
         let Config { workers, ecscf, lrf, redirect, .. } = &self.config;
         let list = |all: &[SocketAddr]| all.iter().map(ToString::to_string).collect::<Vec<_>>().join(" and ");
@@ -137,8 +144,12 @@ impl<P: Ports> Edge<'_, P> {
     fn reload(&mut self) {
         self.service.announce_reloading();
         self.admin.iter().for_each(AdminServer::load_token);
-        let outcome = self.try_reload();
-        self.last_reload.failed.set(outcome.is_err().into());
+        let (keys, outcome) =
+            (control::reload_keys(&self.config.state_dir, &self.shared.keys), self.try_reload());
+        self.last_reload.failed.set((keys.is_err() || outcome.is_err()).into());
+        if let Err(error) = keys {
+            error!("the old token keys stay: {error}");
+        }
         if let Err(error) = outcome {
             error!("the old settings stay, since the new ones are wrong: {error}");
         }

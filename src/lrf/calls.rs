@@ -1,6 +1,7 @@
 //! The records of the calls under way (TS 23.167 §7.6.1), which the store follows.
 
 use std::collections::{HashMap, HashSet};
+use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
@@ -13,11 +14,13 @@ use super::pools::{self, Pools};
 use super::tally::{Tally, Trouble};
 use crate::config;
 use crate::sip::{Address, Message, Name};
-use crate::store::{Entry, Kind, Store};
+use crate::store::{Kind, Shelf};
 
 /// A [`Record`] in JSON, under its [`CallId`].
-const KIND: Kind = "lrf-call/1";
+pub const KIND: Kind = "lrf-call/1";
 const MOST_RECORDS: usize = 50_000;
+/// A slower disk does not hold up the start.
+const LOAD_WITHIN: Duration = Duration::from_secs(1);
 
 /// A digest of the asker's name for a call.
 pub type CallId = [u8; 16];
@@ -75,22 +78,33 @@ pub struct Calls {
     guard: u64,
     /// What a location URI starts with.
     base: Option<String>,
-    pub store: Store,
+    shelf: Shelf,
 }
 
 impl Calls {
-    pub fn restore(store: Store, config: &config::Lrf) -> Self {
-        let stored = store.load(KIND);
+    /// Waits for the last run's records, so that no key is given twice.
+    pub fn restore(shelf: Shelf, config: &config::Lrf) -> Self {
         let (records, waiting, by_key, by_secret, pools) = Default::default();
-        let mut calls = Self { records, waiting, by_key, by_secret, pools, guard: 0, base: None, store };
-        for (id, entry) in stored.into_iter().take(MOST_RECORDS) {
-            match (id.try_into(), serde_json::from_slice(&entry.value)) {
-                (Ok(id), Ok(record)) => calls.insert(id, record),
-                _ => tracing::warn!("LRF: a call in the store cannot be read, and is left there to expire"),
-            }
+        let mut calls = Self { records, waiting, by_key, by_secret, pools, guard: 0, base: None, shelf };
+        let start = Instant::now();
+        while calls.shelf.is_loading() && start.elapsed() < LOAD_WITHIN {
+            std::thread::sleep(Duration::from_millis(1));
+            calls.catch_up();
         }
         calls.configure(config);
         calls
+    }
+
+    /// Takes in the records of the last run and of other nodes.
+    pub fn catch_up(&mut self) {
+        while let Some(row) = self.shelf.take() {
+            let Ok(id) = CallId::try_from(row.key.as_slice()) else { continue };
+            self.forget(&id);
+            if let Some(record) = row.read::<Record>().filter(|_| self.records.len() < MOST_RECORDS) {
+                record.keys().for_each(|key| self.pools.withdraw(key));
+                self.insert(id, record);
+            }
+        }
     }
 
     pub fn configure(&mut self, config: &config::Lrf) {
@@ -151,7 +165,7 @@ impl Calls {
             self.equip(&mut record, tally);
             if record.is_fetchable() {
                 (record.caller, record.first) = (caller, decision.location.map(|location| (location, now)));
-                save(&self.store, &id, &record);
+                save(&self.shelf, &id, &record);
             }
         }
         let answer = record.answer();
@@ -198,7 +212,7 @@ impl Calls {
         if let Some(location) = location {
             record.latest = Some((location, now));
         }
-        save(&self.store, id, record);
+        save(&self.shelf, id, record);
         Some(record)
     }
 
@@ -208,24 +222,32 @@ impl Calls {
         let others = record.routes.iter_mut().filter(|route| &*route.uri != psap);
         let keys: Vec<_> = others.filter_map(|route| pools::number(&route.key.take()?)).collect();
         if !keys.is_empty() {
-            save(&self.store, id, record);
-            self.free(keys);
+            save(&self.shelf, id, record);
+            self.free(id, keys);
         }
     }
 
     pub fn release(&mut self, id: &CallId) {
         self.waiting.remove(id);
-        let Some(record) = self.records.remove(id) else { return };
-        self.free(record.keys());
-        record.secret.and_then(|secret| self.by_secret.remove(&secret));
-        if record.is_fetchable() {
-            self.store.remove(KIND, id);
+        if let Some(record) = self.forget(id).filter(Record::is_fetchable) {
+            self.shelf.remove(KIND, id, record.expires);
         }
     }
 
-    fn free(&mut self, keys: impl IntoIterator<Item = u64>) {
-        for key in keys.into_iter().filter(|key| self.by_key.remove(key).is_some()) {
-            self.pools.give_back(key);
+    fn forget(&mut self, id: &CallId) -> Option<Record> {
+        let record = self.records.remove(id)?;
+        self.free(id, record.keys());
+        record.secret.and_then(|secret| self.by_secret.remove(&secret));
+        Some(record)
+    }
+
+    /// Another node may have given one of them to another call.
+    fn free(&mut self, id: &CallId, keys: impl IntoIterator<Item = u64>) {
+        for key in keys {
+            if self.by_key.get(&key) == Some(id) {
+                self.by_key.remove(&key);
+                self.pools.give_back(key);
+            }
         }
     }
 
@@ -234,14 +256,15 @@ impl Calls {
             self.records.iter().filter(|(_, it)| it.expires < now).map(|(id, _)| *id).collect();
         for id in over {
             tally.count(Trouble::GuardTimer);
-            self.release(&id);
+            // Its row expires by itself, unless another node has heard from the call since.
+            self.forget(&id);
         }
     }
 }
 
-fn save(store: &Store, id: &CallId, record: &Record) {
-    match serde_json::to_vec(record) {
-        Ok(value) if record.is_fetchable() => store.put(KIND, id, Entry { value, expires: record.expires }),
-        _ => store.remove(KIND, id),
+fn save(shelf: &Shelf, id: &CallId, record: &Record) {
+    match record.is_fetchable() {
+        true => shelf.put(KIND, id, record, record.expires),
+        false => shelf.remove(KIND, id, record.expires),
     }
 }

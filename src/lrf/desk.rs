@@ -15,7 +15,7 @@ use super::tally::Trouble;
 use super::xml::{self, DECLARATION};
 use super::{Core, Setup, lock, pools};
 use crate::config::Psap;
-use crate::store;
+use crate::time;
 
 /// A larger boundary is left out of an answer.
 const MOST_CORNERS: usize = 4096;
@@ -51,7 +51,7 @@ impl Setup {
             };
             let area =
                 area.filter(|area| self.data.boundaries.is_alone(area, best.mapping, &request.service));
-            Ok(request.response(&source, best.mapping, area, self.loaded, store::now()))
+            Ok(request.response(&source, best.mapping, area, self.loaded, time::unix_now()))
         });
         answer.unwrap_or_else(|refusal| lost::errors(&source, refusal))
     }
@@ -102,7 +102,8 @@ impl Core {
 
     /// The record, and its PIDF-LO.
     async fn fetch(&self, id: CallId, request: &held::Request) -> Result<(Record, String), Refusal> {
-        let touch = |location| lock(&self.calls).touch(&id, location, store::now()).cloned().ok_or(NO_CALL);
+        let touch =
+            |location| lock(&self.calls).touch(&id, location, time::unix_now()).cloned().ok_or(NO_CALL);
         let mut record = touch(None)?;
         let knows_nothing = record.first.is_none() && record.latest.is_none();
         if knows_nothing || matches!(request.time, ResponseTime::Dispatch | ResponseTime::Within(_)) {

@@ -13,7 +13,7 @@ use super::tally::Tally;
 use super::{Setup, data, service, xml};
 use crate::emergency::Caller;
 use crate::sip::{Parser, StartLine};
-use crate::{config, store, text};
+use crate::{config, text, time};
 
 const FORMS: &str = "give LATITUDE,LONGITUDE, an address like country=AT,A3=Wien, a value of \
     P-Access-Network-Info, or a file with a SIP request or a PIDF-LO";
@@ -47,7 +47,7 @@ impl Explainer {
     pub fn decide(&self, place: &str, explain: bool) -> Result<Decision, String> {
         let mut case =
             self.case(place.trim(), explain).map_err(|why| text::plain(&format!("{place}: {why}")))?;
-        Ok(case.step(store::now()).unwrap_or_else(|need| {
+        Ok(case.step(time::unix_now()).unwrap_or_else(|need| {
             let deadline = Instant::now() + self.setup.config.timeout;
             self.runtime.block_on(case.pursue(need, deadline, &Tally::default()))
         }))

@@ -9,7 +9,7 @@ use super::location::{Location, Source};
 use super::protocol::held::ResponseTime;
 use super::tally::{Server, Tally};
 use super::{Setup, lock};
-use crate::{store, text};
+use crate::{text, time};
 
 impl Case {
     /// Goes on from a step that had a need.
@@ -22,12 +22,12 @@ impl Case {
                     self.learn_mapping(source, uris);
                 }
             }
-            match self.step(store::now()) {
+            match self.step(time::unix_now()) {
                 Ok(decision) => return decision,
                 Err(next) => need = next,
             }
         }
-        self.settle(store::now())
+        self.settle(time::unix_now())
     }
 
     async fn fetch_location(&mut self, source: Source, deadline: Instant, tally: &Tally) {

@@ -28,12 +28,12 @@ pub mod tls;
 pub mod xml;
 
 pub use answer::{Answer, Query, Route};
+pub use calls::KIND;
 pub use explain::{Explainer, typed_place};
 pub use setup::Setup;
 pub use xml::confirms_receipt;
 
 use std::io;
-use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
@@ -46,8 +46,9 @@ use tokio::time::Instant;
 
 use crate::config;
 use crate::sip::Message;
-use crate::store::{self, Store};
+use crate::store::Shelf;
 use crate::telemetry::Metrics;
+use crate::time;
 use calls::Calls;
 use case::Case;
 use tally::{Tally, Trouble};
@@ -74,19 +75,19 @@ struct Core {
 
 impl Lrf {
     /// The threads inherit the caller's cores and network namespace.
-    pub fn start(config: &config::Lrf, state_dir: &Path) -> Result<Self, String> {
+    pub fn start(config: &config::Lrf, shelf: Shelf) -> Result<Self, String> {
         let setup = Setup::load(config)?;
         let listener = config.listen.map(|address| {
             std::net::TcpListener::bind(address)
                 .map_err(|why| format!("lrf.listen: cannot listen on {address}: {why}"))
         });
-        Self::launch(setup, listener.transpose()?, state_dir)
+        Self::launch(setup, listener.transpose()?, shelf)
             .map_err(|why| format!("cannot start the LRF: {why}"))
     }
 
-    fn launch(setup: Setup, listener: Option<std::net::TcpListener>, state_dir: &Path) -> io::Result<Self> {
+    fn launch(setup: Setup, listener: Option<std::net::TcpListener>, shelf: Shelf) -> io::Result<Self> {
         report(&setup);
-        let calls = Calls::restore(Store::open(state_dir)?, &setup.config).into();
+        let calls = Calls::restore(shelf, &setup.config).into();
         let core = Arc::new(Core { setup: ArcSwap::from_pointee(setup), calls, tally: Tally::default() });
         let serve = |listener: std::net::TcpListener| {
             let thread = Thread::start("lrf-server")?;
@@ -104,7 +105,7 @@ impl Lrf {
 
     /// Answers at once if it can. If not, it calls `later` once, on its own thread and within `lrf.timeout_ms`.
     pub fn route(&self, query: &Query, later: impl FnOnce(Answer) + Send + 'static) -> Option<Answer> {
-        let (id, private, now) = (calls::id_of(query.call), query.private, store::now());
+        let (id, private, now) = (calls::id_of(query.call), query.private, time::unix_now());
         let sender = calls::sender_of(query.request);
         if let Some(answer) = lock(&self.core.calls).answer(&id, &sender) {
             return Some(answer);
@@ -127,7 +128,8 @@ impl Lrf {
                         let mut calls = lock(&core.calls);
                         let is_live = calls.waiting.remove(&id) || calls.has(&id);
                         let caller = (is_live && !private).then_some(case.caller);
-                        let answer = calls.open((id, sender), decision, caller, store::now(), &core.tally);
+                        let answer =
+                            calls.open((id, sender), decision, caller, time::unix_now(), &core.tally);
                         if !is_live {
                             calls.release(&id);
                         }
@@ -151,7 +153,7 @@ impl Lrf {
         let location = caller::location(request).and_then(Result::ok);
         let (id, mut calls) = (calls::id_of(call), lock(&self.core.calls));
         if calls.answer(&id, &calls::sender_of(request)).is_some() {
-            calls.touch(&id, location, store::now());
+            calls.touch(&id, location, time::unix_now());
         }
     }
 
@@ -172,14 +174,16 @@ impl Lrf {
 
     pub fn metrics(&self, metrics: &mut Metrics) {
         tally::register(&self.core, metrics);
-        lock(&self.core.calls).store.metrics(metrics);
     }
 }
 
 async fn guard(core: Arc<Core>) {
     loop {
-        tokio::time::sleep(Duration::from_secs(1)).await;
-        lock(&core.calls).expire(store::now(), &core.tally);
+        for _ in 0..50 {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+            lock(&core.calls).catch_up();
+        }
+        lock(&core.calls).expire(time::unix_now(), &core.tally);
     }
 }
 

@@ -31,6 +31,13 @@ impl Pools {
         Some(self.free[*self.by_uri.get(psap)?].1.pop_front())
     }
 
+    /// Takes out a key that the last run or another node has given to a call.
+    pub fn withdraw(&mut self, key: u64) {
+        if let Some(&place) = self.by_key.get(&key) {
+            self.free[place].1.retain(|free| *free != key);
+        }
+    }
+
     pub fn give_back(&mut self, key: u64) {
         if let Some(&place) = self.by_key.get(&key) {
             self.free[place].1.push_back(key);

@@ -12,7 +12,7 @@ use super::client::{self, Client};
 use super::data::Data;
 use super::tls;
 use crate::config::{self, Psap};
-use crate::store;
+use crate::time;
 
 const MOST_ROUTES: usize = 8;
 
@@ -40,7 +40,7 @@ impl Setup {
             data: Data::load(config)?,
             config: config.clone(),
             cache: Mutex::default(),
-            loaded: store::now(),
+            loaded: time::unix_now(),
             psaps: config.psaps.iter().enumerate().map(|(place, psap)| (psap.uri.clone(), place)).collect(),
         })
     }

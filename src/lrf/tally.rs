@@ -9,7 +9,7 @@ use hyper::Uri as Url;
 use super::location::Source;
 use super::{Core, Setup, lock};
 use crate::telemetry::{Metrics, Sample};
-use crate::{store, text};
+use crate::{text, time};
 
 /// In seconds, for each kind of server.
 const LOG_EVERY: u64 = 60;
@@ -55,7 +55,7 @@ impl Tally {
     }
 
     pub fn asked(&self, server: Server, url: &Url, failure: Option<impl Display>) {
-        let (place, now) = (server as usize, store::now());
+        let (place, now) = (server as usize, time::unix_now());
         self.queries[place].fetch_add(1, Relaxed);
         let Some(why) = failure else { return };
         self.failures[place].fetch_add(1, Relaxed);
@@ -69,7 +69,7 @@ impl Tally {
 }
 
 pub(super) fn register(core: &Arc<Core>, metrics: &mut Metrics) {
-    // The figures must not keep the store open.
+    // The figures must not keep the LRF's data in memory.
     let reading = |read: fn(&Core) -> Vec<Sample>| {
         let core: Weak<Core> = Arc::downgrade(core);
         move || core.upgrade().map(|core| read(&core)).unwrap_or_default()

@@ -23,6 +23,8 @@ pub struct Binding {
     pub roamer: bool,
     /// No NAT lay on its way, so its address is the phone's alone.
     pub is_direct: bool,
+    /// The id of the key in its Path.
+    pub path_key: u8,
     pub expires: Time,
     /// When it was last registered or, if it is for emergencies, used.
     pub used: Time,

@@ -2,6 +2,8 @@
 
 use crossbeam::queue::ArrayQueue;
 
+use super::Urgency;
+
 const SMALL: usize = 4096;
 /// Any datagram, and the Request-URI that it had.
 const LARGE: usize = 68 << 10;
@@ -42,6 +44,12 @@ impl<T> Mailbox<T> {
         bytes.clear();
         parts.iter().for_each(|part| bytes.extend_from_slice(part));
         self.letters.push(Letter { note, bytes }).is_ok()
+    }
+
+    /// Like `post`, but leaves half of the room to emergencies.
+    #[must_use]
+    pub fn post_as(&self, urgency: Urgency, note: T, bytes: &[u8]) -> bool {
+        (urgency == Urgency::Emergency || self.fill() < 0.5) && self.post(note, &[bytes])
     }
 
     /// Lends the oldest letter to `read`.

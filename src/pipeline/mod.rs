@@ -14,6 +14,7 @@ mod mailbox;
 pub mod marks;
 mod meter;
 mod networks;
+mod nodes;
 mod overload;
 mod peers;
 mod policy;
@@ -41,6 +42,7 @@ pub use keys::{Key, Keys};
 pub use ledger::Ledger;
 pub use mailbox::Mailbox;
 pub use meter::{Lane, Meter};
+pub use nodes::{Content, Nodes, Parcel};
 pub use overload::Demand;
 pub use peers::Peer;
 pub use policy::{Origin, Policy};
@@ -207,6 +209,26 @@ impl Pipeline {
         }
     }
 
+    /// Triages what other nodes have passed to this one, as if it had come here.
+    #[inline]
+    pub fn take_passed(&mut self, now: Time) {
+        if self.shared.nodes.rings.as_ref().is_some_and(|rings| rings.messages.len() > 0) {
+            self.triage_passed(now);
+        }
+    }
+
+    #[inline(never)]
+    fn triage_passed(&mut self, now: Time) {
+        let nodes = Arc::clone(&self.shared.nodes);
+        let mut triage = |Parcel { content, flow, .. }, payload: &[u8]| {
+            self.counters.rx_packets.add(1);
+            // The other node has seen the frame, so what it did not take for the core's is not.
+            let foreign_vlan = content != Content::FromCore;
+            self.triage(now, &[Datagram { flow, payload, foreign_vlan, ..Datagram::default() }]);
+        };
+        std::iter::from_fn(|| nodes.rings.as_ref()?.messages.take(&mut triage)).take(BURST).count();
+    }
+
     /// Handles up to a burst from the rings of one urgency, and says how many that was.
     #[inline]
     pub fn serve(&mut self, now: Time, urgency: Urgency, most: usize, egress: &mut impl Egress) -> usize {
@@ -295,6 +317,7 @@ impl Stages {
                 self.demand.refused += u64::from(core_is_busy);
                 self.unflushed.push((ticket.class, ticket.arrival.at));
             }
+            Handled::Passed => cx.counters.passed.add(1),
             Handled::Answered => cx.counters.answered.add(1),
             Handled::Dropped(reason) => {
                 cx.counters.count_drop_of(ticket.class, reason);

@@ -10,6 +10,7 @@ use super::attempt::{Attempt, Note, Registered};
 use super::bindings::Bindings;
 use super::ledger::Ledger;
 use super::mailbox::Mailbox;
+use super::nodes::{Content, Nodes, Parcel};
 use super::overload::Overload;
 use super::peers::Peer;
 use super::policy::Policy;
@@ -48,6 +49,7 @@ pub struct Shared {
     pub gates: Gates,
     pub overload: Overload,
     pub tap: Tap,
+    pub nodes: Arc<Nodes>,
 
     /// Each flow's [`Standing`]. Triage reads this, since `bindings` takes several cache misses.
     pub flows: Ledger,
@@ -86,16 +88,18 @@ impl Shared {
     pub fn new(config: &Config, keys: Keys) -> Arc<Self> {
         // A ledger that is a quarter full loses one entry in 4,000 to a crowded bucket.
         let roomy = |entries: usize| Ledger::new(4 * entries);
+        let associations = Associations::new(config);
         let shared = Self {
             keys,
             gates: Gates::default(),
             overload: Overload::default(),
             tap: Tap::default(),
+            nodes: Arc::clone(&associations.nodes),
             flows: roomy(config.sip.max_registrations),
             emergency_registered: roomy(2 * EMERGENCY_REGISTRATIONS),
             bindings: Bindings::new(config.sip.max_registrations + EMERGENCY_REGISTRATIONS),
             registered_sources: Ledger::new(2 * config.sip.max_registrations),
-            associations: Associations::new(config).into(),
+            associations: associations.into(),
             callbacks: roomy(1 << 15),
             admitted: roomy(1 << 18),
             emergency_calls: roomy(1 << 16),
@@ -160,6 +164,17 @@ impl Shared {
         if self.has_registration(flow, now) && self.notes.fill() < 0.25 {
             let _ = self.notes.post(Note::Closed(flow), &[]);
         }
+    }
+
+    /// Leaves what another node has passed for the workers, and says whether there was room.
+    pub fn take_parcel(&self, parcel: Parcel, bytes: &[u8]) -> bool {
+        let Parcel { content, flow, urgency } = parcel;
+        let has_listener = usize::from(flow.listener) < self.policy().listeners.len();
+        self.nodes.rings.as_ref().filter(|_| has_listener).is_some_and(|rings| match content {
+            Content::FromAccess | Content::FromCore => rings.messages.post_as(urgency, parcel, bytes),
+            Content::Esp => rings.esp.post_as(urgency, parcel, bytes),
+            Content::Outgoing => self.outbox.post_as(urgency, (flow, urgency), bytes),
+        })
     }
 
     pub fn beat(&self, now: Time) {

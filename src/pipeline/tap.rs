@@ -203,7 +203,9 @@ impl Echo {
             _ => proxy.handle(cx, ticket, payload, &mut watched),
         };
         match handled {
-            Handled::Forwarded { .. } | Handled::Answered => received(cx, ticket, None, payload),
+            Handled::Forwarded { .. } | Handled::Answered | Handled::Passed => {
+                received(cx, ticket, None, payload)
+            }
             Handled::Dropped(reason) => received(cx, ticket, Some(reason), payload),
             Handled::AlreadyCounted => {}
         }

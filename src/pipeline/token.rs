@@ -68,6 +68,7 @@ impl Purpose {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Token {
+    /// In Via, the node that sent the request. Elsewhere, the one that has the call or the access end.
     pub node: u8,
     pub rank: Rank,
     /// The request that earned it went toward the access end.
@@ -98,7 +99,12 @@ impl Token {
         if self.rank == Rank::Emergency { Urgency::Emergency } else { Urgency::Ordinary }
     }
 
+    #[inline]
     pub fn write(&self, keys: &Keys, purpose: Purpose, out: &mut Vec<u8>) {
+        self.write_with((keys, keys.current()), purpose, out);
+    }
+
+    pub fn write_with(&self, (keys, id): (&Keys, u8), purpose: Purpose, out: &mut Vec<u8>) {
         let v6 = |flow: Flow| u8::from(!flow.remote.ip.is_v4());
         let flags =
             self.rank as u8 | u8::from(self.from_core) << 2 | v6(self.access) << 3 | v6(self.core) << 4;
@@ -109,7 +115,7 @@ impl Token {
             bytes[len..len + part.len()].copy_from_slice(part);
             len += part.len();
         };
-        push(&[VERSION << 4 | keys.current(), self.node, flags, self.attempt, high, low, letter]);
+        push(&[VERSION << 4 | id, self.node, flags, self.attempt, high, low, letter]);
         for flow @ Flow { remote, .. } in [self.access, self.core] {
             let [high, low] = remote.port.to_be_bytes();
             push(&[flow.end(), high, low]);
@@ -120,7 +126,7 @@ impl Token {
         }
         let mut room = [0; MOST_BYTES / 3 * 4];
         let digits = BASE64.encode(&bytes[..len], room[..].as_out());
-        let (len, mac) = (digits.len(), keys.mac(keys.current(), call, digits).unwrap_or_default());
+        let (len, mac) = (digits.len(), keys.mac(id, call, digits).unwrap_or_default());
         out.put([MARK]).put_start(room, len).hex(mac);
     }
 

@@ -1,8 +1,10 @@
 //! The whole edge in virtual time: real workers and a real control thread, on a port that has a tap's costs
 //! and drops blindly when it is full.
 
+mod cluster;
 mod flood;
 mod pcrf;
+mod peers;
 mod port;
 mod sip;
 mod tests;
@@ -18,6 +20,7 @@ use crossbeam::channel::Receiver;
 use crate::config::{self, Config};
 use crate::control::{Control, Event};
 use crate::pipeline::{Flow, Keys, Shared};
+use crate::store::{Memory, Shelf};
 use crate::telemetry::{Class, Counters, DropReason, Latencies};
 use crate::time::{Clock, Time};
 use crate::worker::Worker;
@@ -62,6 +65,8 @@ struct Sim {
     control_is_frozen: bool,
     next_control_step: Time,
     clock: SimClock,
+    /// The time of day at which it started.
+    started: SystemTime,
     /// What has reached each address and was not yet taken.
     inboxes: HashMap<SocketAddr, Vec<Sip>>,
     responders: HashMap<SocketAddr, Responder>,
@@ -77,9 +82,13 @@ impl Sim {
     }
 
     fn with_workers(keys: &str, workers: usize) -> Self {
+        Self::start(keys, workers, Memory::default().shelf(), SystemTime::UNIX_EPOCH)
+    }
+
+    fn start(keys: &str, workers: usize, shelf: Shelf, started: SystemTime) -> Self {
         let (config, clock, counters) = (config(keys), SimClock::default(), Arc::<Counters>::default());
         let shared = Shared::new(&config, Keys::new([1; 16], (0, [2; 16]), &[]));
-        let (control, events) = Control::detached(Arc::clone(&shared));
+        let (control, events) = Control::detached(Arc::clone(&shared), shelf);
         let worker = |_| {
             let port = SimPort::new(clock.clone());
             Worker::new(Arc::clone(&shared), Arc::clone(&counters), Latencies::default().stopwatch(), port)
@@ -94,6 +103,7 @@ impl Sim {
             control_is_frozen: false,
             next_control_step: Time::default(),
             clock,
+            started,
             inboxes: HashMap::new(),
             responders: HashMap::new(),
             flood: None,
@@ -196,8 +206,7 @@ impl Sim {
             // The control thread has a core of its own, so it takes none of the workers' time.
             if !self.control_is_frozen && self.now() >= self.next_control_step {
                 self.next_control_step = self.now() + ms(1);
-                while self.control.step(self.now(), SystemTime::UNIX_EPOCH + (self.now() - Time::default())) {
-                }
+                while self.control.step(self.now(), self.started + (self.now() - Time::default())) {}
             }
             let mut worked = false;
             for number in 0..self.workers.len() {

@@ -1,158 +1,186 @@
-//! What must survive a restart, as values under keys that expire.
+//! What must outlast a restart or a node, as values under keys that expire.
 //!
-//! The tables in memory stay the truth. Their changes are written behind them by a thread of the store's
-//! own, so that nobody waits for a disk and a broken one costs only what a restart would have kept.
+//! The tables in memory stay the truth. Threads of the store's own write their changes behind them, to SQLite
+//! and in a cluster to Redis too, so nobody waits for either. Of two changes to one key, the later one wins.
 
+mod backlog;
+mod disk;
+#[cfg(test)]
+mod memory;
+mod mirror;
+mod redis;
+mod shelf;
 mod sqlite;
 #[cfg(test)]
 mod tests;
 
-use std::collections::HashMap;
 use std::io;
-use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::mpsc::{self, RecvTimeoutError};
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant};
 
+use crossbeam::channel::{SendTimeoutError, Sender};
+
+use self::backlog::Backlog;
+use self::disk::Disk;
+#[cfg(test)]
+pub use self::memory::Memory;
+use self::mirror::Mirror;
+use self::redis::Redis;
+pub use self::shelf::Shelf;
 use crate::telemetry::{Metrics, Sample};
-use sqlite::Database;
 
-/// What a crash can lose, while the disk keeps up.
-const WRITE_EVERY: Duration = Duration::from_millis(100);
-const MOST_WAITING: usize = 1 << 16;
+/// What a crash can lose, while the disk and Redis keep up.
+const WRITE_EVERY: Duration = Duration::from_millis(20);
+const RETRY_EVERY: Duration = Duration::from_millis(500);
+/// For the last changes, when the edge stops.
+const PATIENCE: Duration = Duration::from_secs(1);
 
 /// Names what the values are, with the version of their format: `"lrf-call/1"`.
 pub type Kind = &'static str;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Entry {
+pub struct Row {
+    pub kind: Kind,
+    pub key: Vec<u8>,
+    /// Empty if it has been removed. Such a row keeps an older one from coming back from another node.
     pub value: Vec<u8>,
-    /// As [`now`] counts.
+    /// In seconds since 1970.
     pub expires: u64,
+    /// When it was changed, in microseconds since 1970, but later than any change that its node had seen.
+    stamp: u64,
 }
-
-/// The latest change to each key; `None` removes it.
-type Changes = HashMap<(Kind, Vec<u8>), Option<Entry>>;
 
 /// Dropping it writes what still waits.
 pub struct Store {
-    shared: Arc<Shared>,
-    writer: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
+    core: Arc<Core>,
+    threads: Vec<JoinHandle<()>>,
 }
 
-struct Shared {
-    path: PathBuf,
-    database: Mutex<Option<Database>>,
-    waiting: Mutex<Changes>,
+struct Core {
+    disk: Disk,
+    on_disk: Arc<Progress>,
+    in_redis: Option<Arc<Progress>>,
+    /// In the order in which they are loaded.
+    readers: Vec<(Kind, Sender<Row>)>,
+    stop: AtomicBool,
+}
+
+/// How SQLite or Redis is doing.
+#[derive(Default)]
+struct Progress {
+    backlog: Backlog,
+    is_up: AtomicBool,
+    /// All that it held has been handed to the shelves.
+    is_read: AtomicBool,
+    /// For the disk: for how many of the kinds that holds.
+    kinds_read: AtomicUsize,
     failures: AtomicU64,
 }
 
-/// Seconds since 1970: the one clock that a restart does not reset.
-pub fn now() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs())
-}
-
 impl Store {
-    /// A file that cannot be used is reported, and tried again at each write.
-    pub fn open(state_dir: &Path) -> io::Result<Self> {
-        let (database, waiting, failures) = Default::default();
-        let shared = Arc::new(Shared { path: state_dir.join("store.sqlite"), database, waiting, failures });
-        let (stop, stopped) = mpsc::channel();
-        let writing = Arc::clone(&shared);
-        let thread = thread::Builder::new().name("store".into()).spawn(move || writing.run(&stopped))?;
-        Ok(Self { shared, writer: Some((stop, thread)) })
-    }
-
-    /// The keys and entries that have not expired. This alone waits for the disk: it is for the start.
-    pub fn load(&self, kind: Kind) -> Vec<(Vec<u8>, Entry)> {
-        let loaded = self.shared.with_database(|database| database.load(kind, now()));
-        loaded.inspect_err(|why| self.shared.report(why)).unwrap_or_default()
-    }
-
-    pub fn put(&self, kind: Kind, key: &[u8], entry: Entry) {
-        self.change(kind, key, Some(entry));
-    }
-
-    pub fn remove(&self, kind: Kind, key: &[u8]) {
-        self.change(kind, key, None);
-    }
-
-    pub fn metrics(&self, metrics: &mut Metrics) {
-        let shared = Arc::clone(&self.shared);
-        let help = "Reads and writes of the store that failed, and changes that found no room.";
-        metrics.counter("store_failures", help, move || vec![Sample::new(shared.failures.load(Relaxed))]);
-    }
-
-    fn change(&self, kind: Kind, key: &[u8], entry: Option<Entry>) {
-        let (key, mut waiting) = ((kind, key.to_vec()), lock(&self.shared.waiting));
-        if waiting.len() < MOST_WAITING || waiting.contains_key(&key) {
-            waiting.insert(key, entry);
-        } else {
-            self.shared.failures.fetch_add(1, Relaxed);
+    /// Gives a shelf for each list of kinds, and starts to load them in that order. `redis` is a URL and a key.
+    ///
+    /// A file or a server that cannot be used is reported, and tried again.
+    pub fn open<const N: usize>(
+        state_dir: &Path,
+        redis: Option<(&str, [u8; 32])>,
+        kinds: [&[Kind]; N],
+    ) -> io::Result<(Self, [Shelf; N])> {
+        let (on_disk, in_redis) = (Arc::<Progress>::default(), redis.map(|_| Arc::default()));
+        let mut readers = Vec::new();
+        let shelves = kinds.map(|kinds| {
+            let (shelf, sender) = Shelf::new(
+                [&on_disk].into_iter().chain(&in_redis).cloned().collect(),
+                readers.len() + kinds.len(),
+            );
+            readers.extend(kinds.iter().map(|kind| (*kind, sender.clone())));
+            shelf
+        });
+        let disk = Disk::new(state_dir.join("store.sqlite"), redis.is_some());
+        let core = Arc::new(Core { disk, on_disk, in_redis, readers, stop: false.into() });
+        let writing = Arc::clone(&core);
+        let mut threads =
+            vec![thread::Builder::new().name("store".into()).spawn(move || disk::run(&writing))?];
+        if let (Some((url, key)), Some(progress)) = (redis, &core.in_redis) {
+            let mirror = Mirror::new(Arc::clone(&core), Arc::clone(progress), Redis::new(url, key)?);
+            threads.push(thread::Builder::new().name("redis".into()).spawn(move || mirror.run())?);
         }
+        Ok((Self { core, threads }, shelves))
+    }
+
+    /// Whether the tables have all that can be had: what is on the disk, and what is in Redis unless that is away.
+    pub fn is_loaded(&self) -> bool {
+        self.core.has_handed_over(|it| it.is_read.load(Relaxed) || it.failures.load(Relaxed) > 0)
+    }
+
+    pub fn add_metrics(&self, metrics: &mut Metrics) {
+        let by_store = |read: fn(&Progress) -> u64| {
+            let core = Arc::clone(&self.core);
+            move || core.parts().map(|(name, it)| Sample::new(read(it)).label("store", name)).collect()
+        };
+        let help = "Reads and writes of the store that failed, and changes that found no room.";
+        metrics.counter("store_failures", help, by_store(|it| it.failures.load(Relaxed)));
+        metrics.gauge(
+            "store_up",
+            "1 while the store can be used.",
+            by_store(|it| it.is_up.load(Relaxed).into()),
+        );
+        metrics.gauge("store_waiting", "Changes yet to be written.", by_store(|it| it.backlog.len() as u64));
+        let core = Arc::clone(&self.core);
+        metrics.gauge("store_caught_up", "1 once all that was stored has been read.", move || {
+            vec![Sample::new(core.has_handed_over(|it| it.is_read.load(Relaxed)).into())]
+        });
     }
 }
 
 impl Drop for Store {
     fn drop(&mut self) {
-        if let Some((stop, thread)) = self.writer.take() {
-            drop(stop);
-            let _ = thread.join();
+        self.core.stop.store(true, Relaxed);
+        self.threads.iter().for_each(|thread| thread.thread().unpark());
+        let start = Instant::now();
+        while !self.threads.iter().all(JoinHandle::is_finished) && start.elapsed() < PATIENCE {
+            thread::sleep(Duration::from_millis(1));
         }
     }
 }
 
-impl Shared {
-    fn run(&self, stopped: &mpsc::Receiver<()>) {
-        let (mut batch, mut failing, mut stopping) = (Changes::new(), false, false);
-        while !stopping {
-            let pause = if failing { WRITE_EVERY * 10 } else { WRITE_EVERY };
-            stopping = stopped.recv_timeout(pause) != Err(RecvTimeoutError::Timeout);
-            // A batch that failed is tried again, with what came since.
-            if batch.len() < MOST_WAITING {
-                let fresh = std::mem::take(&mut *lock(&self.waiting));
-                batch.extend(fresh);
+impl Core {
+    fn parts(&self) -> impl Iterator<Item = (&'static str, &Progress)> {
+        [("sqlite", &*self.on_disk)].into_iter().chain(self.in_redis.as_deref().map(|it| ("redis", it)))
+    }
+
+    fn has_handed_over(&self, is_done: impl Fn(&Progress) -> bool) -> bool {
+        self.parts().all(|(_, it)| is_done(it)) && self.readers.iter().all(|(_, reader)| reader.is_empty())
+    }
+
+    fn kinds(&self) -> impl DoubleEndedIterator<Item = Kind> {
+        self.readers.iter().map(|(kind, _)| *kind)
+    }
+
+    fn is_stopping(&self) -> bool {
+        self.stop.load(Relaxed)
+    }
+
+    /// Waits while the row's shelf has no room.
+    fn hand_over(&self, mut row: Row) {
+        let Some((_, reader)) = self.readers.iter().find(|(kind, _)| *kind == row.kind) else { return };
+        while let Err(SendTimeoutError::Timeout(back)) = reader.send_timeout(row, WRITE_EVERY) {
+            if self.is_stopping() {
+                return;
             }
-            if batch.is_empty() {
-                continue;
-            }
-            let written = self.with_database(|database| database.write(&batch, now()));
-            match &written {
-                Ok(()) => batch = Changes::new(),
-                Err(why) if !failing => self.report(why),
-                Err(_) => {}
-            }
-            failing = written.is_err();
+            row = back;
         }
     }
+}
 
-    /// Runs `work` again on a new file if it finds the old one unusable.
-    fn with_database<T>(&self, work: impl Fn(&mut Database) -> sqlite::Result<T>) -> sqlite::Result<T> {
-        let mut slot = lock(&self.database);
-        let mut attempt = || {
-            let mut database = slot.take().map_or_else(|| Database::open(&self.path), Ok)?;
-            work(&mut database).inspect(|_| *slot = Some(database))
-        };
-        let outcome = attempt().or_else(|why| {
-            if !why.is_lasting() {
-                return Err(why);
-            }
-            let aside = sqlite::set_aside(&self.path, now())?;
-            let (path, aside) = (self.path.display(), aside.display());
-            tracing::warn!(
-                "the store {path} cannot be used: {why}; it is kept as {aside}, and a new one begun"
-            );
+impl Progress {
+    fn write_behind(&self, row: Row) {
+        if !self.backlog.add(row) {
             self.failures.fetch_add(1, Relaxed);
-            attempt()
-        });
-        self.failures.fetch_add(outcome.is_err().into(), Relaxed);
-        outcome
-    }
-
-    fn report(&self, why: &sqlite::Error) {
-        tracing::warn!("the store {}: {why}; calls go on, but a restart forgets them", self.path.display());
+        }
     }
 }
 

@@ -1,4 +1,4 @@
-//! The store's file. Version 1 is one table; `user_version` holds the version.
+//! The store's file. It is one table, and `user_version` holds its version.
 
 use std::fs::{self, File};
 use std::io;
@@ -6,20 +6,22 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use rusqlite::{Connection, ErrorCode, params};
+use rusqlite::{Connection, ErrorCode, OptionalExtension, params};
 
-use super::{Changes, Entry, Kind};
+use super::{Kind, Row};
 
-const VERSION: i64 = 1;
-const SCHEMA: &str = "
-    BEGIN;
-    CREATE TABLE entries (
+/// Each leads from one version to the next.
+const MIGRATIONS: [&str; 2] = [
+    "CREATE TABLE entries (
         kind TEXT NOT NULL, key BLOB NOT NULL, value BLOB NOT NULL, expires INTEGER NOT NULL,
         PRIMARY KEY (kind, key)
     );
-    CREATE INDEX expiry ON entries (expires);
-    PRAGMA user_version = 1;
-    COMMIT;";
+    CREATE INDEX expiry ON entries (expires)",
+    "ALTER TABLE entries ADD COLUMN stamp INTEGER NOT NULL DEFAULT 1",
+];
+const VERSION: usize = MIGRATIONS.len();
+/// 16 GiB. Past it, writes fail as on a full disk.
+const MOST_PAGES: u32 = 1 << 22;
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -57,38 +59,59 @@ impl Database {
         File::options().append(true).create(true).mode(0o600).open(path)?;
         let connection = Connection::open(path)?;
         connection.busy_timeout(Duration::from_millis(500))?;
-        match connection.query_row("PRAGMA user_version", [], |row| row.get(0))? {
-            0 => connection.execute_batch(SCHEMA)?,
-            VERSION => {}
-            other => return Err(Error::Version(other)),
+        let version: i64 = connection.query_row("PRAGMA user_version", [], |row| row.get(0))?;
+        let steps = usize::try_from(version).ok().and_then(|done| MIGRATIONS.get(done..));
+        for (step, version) in steps.ok_or(Error::Version(version))?.iter().zip(version + 1..) {
+            connection.execute_batch(&format!("BEGIN; {step}; PRAGMA user_version = {version}; COMMIT"))?;
         }
         // What is removed must not linger in free pages.
         connection.pragma_update(None, "secure_delete", true)?;
+        connection.pragma_update(None, "max_page_count", MOST_PAGES)?;
         Ok(Self(connection))
     }
 
-    pub fn load(&mut self, kind: Kind, now: u64) -> Result<Vec<(Vec<u8>, Entry)>> {
-        self.write(&Changes::new(), now)?;
-        let mut select = self.0.prepare("SELECT key, value, expires FROM entries WHERE kind = ?")?;
-        let rows = select.query_map([kind], |row| {
-            Ok((row.get(0)?, Entry { value: row.get(1)?, expires: row.get::<_, i64>(2)?.unsigned_abs() }))
+    /// The next rows of a kind that have not expired, by key.
+    pub fn page(&self, kind: Kind, after: &[u8], now: u64) -> Result<Vec<Row>> {
+        let mut select = self.0.prepare(
+            "SELECT key, value, expires, stamp FROM entries
+             WHERE kind = ? AND key > ? AND +expires > ? ORDER BY key LIMIT 512",
+        )?;
+        let rows = select.query_map(params![kind, after, now.cast_signed()], |row| {
+            let number = |column| row.get(column).map(i64::unsigned_abs);
+            Ok(Row { kind, key: row.get(0)?, value: row.get(1)?, expires: number(2)?, stamp: number(3)? })
         })?;
         Ok(rows.collect::<rusqlite::Result<_>>()?)
     }
 
-    pub fn write(&mut self, changes: &Changes, now: u64) -> Result<()> {
+    pub fn stamps(&mut self, rows: &[Row]) -> Result<Vec<u64>> {
         let transaction = self.0.transaction()?;
+        let mut select = transaction.prepare("SELECT stamp FROM entries WHERE kind = ? AND key = ?")?;
+        let stamp = |row: &Row| {
+            let stamp = select.query_row(params![row.kind, row.key], |found| found.get(0)).optional()?;
+            Ok(stamp.map_or(0, i64::unsigned_abs))
+        };
+        rows.iter().map(stamp).collect()
+    }
+
+    pub fn write(&mut self, rows: &[Row], keeps_removals: bool, now: u64) -> Result<()> {
+        let transaction = self.0.transaction()?;
+        // First, so that a file at its limit finds room again.
+        transaction.execute("DELETE FROM entries WHERE expires <= ?", [now.cast_signed()])?;
         {
-            let mut put = transaction.prepare("INSERT OR REPLACE INTO entries VALUES (?, ?, ?, ?)")?;
+            let mut put = transaction.prepare(
+                "INSERT INTO entries VALUES (?1, ?2, ?3, ?4, ?5)
+                 ON CONFLICT DO UPDATE SET value = ?3, expires = ?4, stamp = ?5 WHERE stamp < ?5",
+            )?;
             let mut remove = transaction.prepare("DELETE FROM entries WHERE kind = ? AND key = ?")?;
-            for ((kind, key), entry) in changes {
-                match entry {
-                    Some(entry) => put.execute(params![kind, key, entry.value, entry.expires.cast_signed()]),
-                    None => remove.execute(params![kind, key]),
+            for Row { kind, key, value, expires, stamp } in rows {
+                match value.is_empty() && !keeps_removals {
+                    true => remove.execute(params![kind, key]),
+                    false => {
+                        put.execute(params![kind, key, value, expires.cast_signed(), stamp.cast_signed()])
+                    }
                 }?;
             }
         }
-        transaction.execute("DELETE FROM entries WHERE expires <= ?", [now.cast_signed()])?;
         Ok(transaction.commit()?)
     }
 }

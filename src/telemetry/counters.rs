@@ -56,6 +56,8 @@ pub struct Counters {
     pub to_companion: Counter,
     /// Datagrams sent through the companion's kernel, because their neighbour was not known.
     pub via_kernel: Counter,
+    /// Messages and ESP packets passed to the node that owns them.
+    pub passed: Counter,
     /// Messages sent on, by [`Class`].
     pub forwarded: [Counter; Class::COUNT],
     /// By [`DropReason`].

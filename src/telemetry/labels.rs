@@ -119,6 +119,8 @@ labels! {
         NoConnection = "no_connection",
         /// Too much waits for the other end of a connection to read it.
         ConnectionFull = "connection_full",
+        /// The ring to the node that has its connection or its SAs was full.
+        ClusterFull = "cluster_full",
         /// A message of over 65,535 bytes came on a connection from the core.
         Oversized = "oversized",
         /// It tripped a bug in the edge.

@@ -59,7 +59,7 @@ impl Families {
 }
 
 /// The reasons for which an emergency message was lost, rather than turned away by policy or no longer needed.
-const LOSSES: [DropReason; 11] = {
+const LOSSES: [DropReason; 12] = {
     use DropReason::*;
     [
         EmergencyShed,
@@ -68,6 +68,7 @@ const LOSSES: [DropReason; 11] = {
         NoRoute,
         NoConnection,
         ConnectionFull,
+        ClusterFull,
         TooLarge,
         Malformed,
         TooManyHops,
@@ -90,6 +91,7 @@ const TOTALS: &[(&str, &str, Pick)] = &[
     ("reassembled", "Datagrams made of fragments.", |it| &it.reassembled),
     ("to_companion", "Frames passed to the companion's kernel.", |it| &it.to_companion),
     ("via_kernel", "Datagrams sent through the kernel for want of a neighbour.", |it| &it.via_kernel),
+    ("cluster_passed", "Messages and ESP packets passed as they came to the node that owns them.", |it| &it.passed),
     ("control_overflow", "Events for which the control thread had no room.", |it| &it.control_overflow),
 ];
 

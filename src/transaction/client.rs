@@ -54,6 +54,11 @@ impl Client {
         Self::new(flow, request, Persistence::Full, now)
     }
 
+    /// Sends the request, for one that was made with `new` before it had been sent.
+    pub fn send(&self, wire: &mut dyn Wire) {
+        wire.send(self.flow, &self.request);
+    }
+
     pub fn size(&self) -> usize {
         self.request.len()
     }

@@ -9,7 +9,7 @@ use crate::lrf::location::access::Access;
 use crate::lrf::location::pidf;
 use crate::lrf::{self, xml};
 use crate::sip::Uri;
-use crate::{store, text};
+use crate::{text, time};
 
 const LONGEST_VALUE: usize = 512;
 const LONGEST_DOCUMENT: u64 = 32 << 10;
@@ -136,7 +136,7 @@ impl Place {
             return is_word(text).then(|| Self::Reference(text.into())).ok_or("this is no URI".into());
         }
         if let Some(location) = lrf::typed_place(text)? {
-            return Ok(Self::Value(pidf::write(&location, store::now(), None)));
+            return Ok(Self::Value(pidf::write(&location, time::unix_now(), None)));
         }
         let forms = "give LATITUDE,LONGITUDE, an address like country=AT,A3=Wien, a URI, or a PIDF-LO file";
         let file = text::read(Path::new(text), LONGEST_DOCUMENT).map_err(|why| format!("{why}; {forms}"))?;

@@ -145,6 +145,8 @@ class Phone(Host):
         packet = (IPv6 if self.family == socket.AF_INET6 else IP)(data)
         spi, sequence = packet[ESP].spi, packet[ESP].seq
         assert sequence > 0 and (spi, sequence) not in self.sequences, f"sequence number {sequence}"
+        # RFC 4303 section 3.4.3: what lies behind the window is dropped.
+        assert all(sequence > other - 32 for its, other in self.sequences if its == spi), f"{sequence} is too old"
         self.sequences.add((spi, sequence))
         return self.sas.inbound[spi].decrypt(packet), spi
 

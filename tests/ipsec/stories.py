@@ -117,6 +117,26 @@ def call():
     reach_phone(core, "MESSAGE", [path], "callback")
 
 
+def pause(step):
+    """Lets the test do something to the edge."""
+    print(f"waiting for {step}", flush=True)
+    deadline = time.monotonic() + 3 * PATIENCE
+    while not os.path.exists(step):
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def survive():
+    """Under one set of SAs, a call is made before each of three upheavals and ended after it."""
+    be_challenged(offered)
+    answer_challenge()
+    for step in ["first", "second", "third"]:
+        invite, _ = call_112()
+        pause(step)
+        hang_up_at_psap(invite)
+    hang_up_at_psap(call_112()[0])
+
+
 def tcp():
     """As the handsets do: the registration over TCP, and then calls over either transport."""
     be_challenged(offered)
@@ -164,4 +184,4 @@ def faults():
     assert not headers(arrival(ecscf, "INVITE urn:service:sos"), "P-Asserted-Identity")
 
 
-{"call": call, "tcp": tcp, "faults": faults}[story]()
+{"call": call, "survive": survive, "tcp": tcp, "faults": faults}[story]()

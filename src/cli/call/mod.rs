@@ -11,7 +11,7 @@ pub use self::args::Args;
 use super::Failure;
 use super::flood::{Watch, failed};
 use crate::ue::{Kind, Probe, Report, Step};
-use crate::{admin, store, text};
+use crate::{admin, text, time};
 
 const NAP: Duration = Duration::from_millis(50);
 
@@ -41,7 +41,7 @@ pub fn main(args: Args) -> Result<(), Failure> {
     }
     while !watch.is_interrupted() {
         let (next, report) = (Instant::now() + interval, call(false));
-        probe.note(&report, store::now());
+        probe.note(&report, time::unix_now());
         if args.json {
             say(&json(&report)?);
         } else {

@@ -160,6 +160,26 @@ impl<R: Role> Sim<R> {
     }
 }
 
+/// An E-CSCF for the simulation of a whole network.
+pub struct Simulated(Sim);
+
+impl Simulated {
+    pub fn start(address: &str, psaps: &[&str]) -> Self {
+        let settings = SETTINGS.replace("192.0.2.3:5060", address).replace("192.0.2.0/24", "198.18.0.0/24");
+        Self(Sim { config: config::parse(&settings, Path::new("/")).unwrap(), ..Sim::start("", psaps) })
+    }
+
+    pub fn receive(&mut self, from: &str, message: &str) {
+        self.0.send(from, message);
+    }
+
+    /// Lets a millisecond pass, and gives what it has sent.
+    pub fn step(&mut self) -> impl Iterator<Item = (SocketAddr, String)> {
+        self.0.advance(1);
+        self.0.world.sent.drain(..).map(|(flow, message)| (flow.remote.into(), message))
+    }
+}
+
 fn values<'a>(message: &'a str, name: &str) -> Vec<&'a str> {
     let head = message.split("\r\n\r\n").next().unwrap();
     head.lines().filter_map(|line| line.strip_prefix(name)?.strip_prefix(": ")).collect()

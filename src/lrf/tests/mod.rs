@@ -6,8 +6,11 @@ mod routing;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 
+use std::path::Path;
+
 use super::*;
 use crate::sip::Parser;
+use crate::store::Store;
 
 pub const FILES: &str = "boundaries = 'psaps.geojson'\ncells = 'cells.csv'\ncivic = 'civic.csv'\n\
                          wifi = 'wifi.csv'\nlines = 'lines.csv'\n";
@@ -65,6 +68,7 @@ fn wait_until(mut holds: impl FnMut() -> bool) {
 struct Rig {
     lrf: Lrf,
     address: SocketAddr,
+    store: Store,
     state: tempfile::TempDir,
     service: &'static str,
     patience: Duration,
@@ -79,8 +83,10 @@ impl Rig {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let address = listener.local_addr().unwrap();
         let config = configuration(&format!("listen = '{address}'\n{keys}")).lrf.unwrap();
+        let (store, [shelf]) = Store::open(state.path(), None, [&[KIND]]).unwrap();
         Self {
-            lrf: Lrf::launch(Setup::load(&config).unwrap(), Some(listener), state.path()).unwrap(),
+            store,
+            lrf: Lrf::launch(Setup::load(&config).unwrap(), Some(listener), shelf).unwrap(),
             address,
             state,
             service: service::SOS,
@@ -89,7 +95,7 @@ impl Rig {
     }
 
     fn restart(self, keys: &str) -> Self {
-        drop(self.lrf);
+        drop((self.lrf, self.store));
         Self::in_folder(keys, self.state)
     }
 

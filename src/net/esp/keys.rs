@@ -44,6 +44,15 @@ impl Keys {
         keys
     }
 
+    /// For the store. This is not CK and IK as they came, so only `import` reads it.
+    pub fn export(&self) -> [[u8; 16]; 2] {
+        [*self.ck, *self.ik]
+    }
+
+    pub fn import(suite: Suite, [ck, ik]: &[[u8; 16]; 2]) -> Self {
+        Self { suite, ck: (*ck).into(), ik: (*ik).into() }
+    }
+
     pub fn suite(&self) -> Suite {
         self.suite
     }

@@ -11,6 +11,11 @@ impl Window {
         (self.0.load(Relaxed) >> 32) as u32
     }
 
+    /// From now on, no number up to `highest` is accepted.
+    pub fn close_up_to(&self, highest: u32) {
+        self.0.fetch_max(u64::from(highest) << 32 | u64::from(u32::MAX), Relaxed);
+    }
+
     /// Whether a packet is worth verifying.
     pub fn is_fresh(&self, sequence: u32) -> bool {
         with(self.0.load(Relaxed), sequence).is_some()

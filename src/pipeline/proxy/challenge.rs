@@ -6,7 +6,7 @@ use super::agreement::Agreement;
 use crate::net::Endpoint;
 use crate::net::esp::Suite;
 use crate::pipeline::security::mechanism::SERVER;
-use crate::pipeline::security::{Inlet, Mechanism, Set, Terms, keys_in};
+use crate::pipeline::security::{Inlet, Mechanism, Set, Terms, keys_in, spi_of};
 use crate::pipeline::{Context, Flow, Rank, Token};
 use crate::sip::{self, Message, Name, Transport, Via, Write};
 
@@ -54,10 +54,9 @@ pub fn set_for(cx: &Context<'_>, message: &Message<'_>, via: &Via<'_>, token: To
     let mut challenges = message.all(Name::WwwAuthenticate).map(|header| header.value());
     let (challenge, keys) = challenges.find_map(|challenge| Some((challenge, keys_in(challenge, suite)?)))?;
 
-    // Even, never reserved, positive for a phone that reads it with a sign, and unlike the phone's own.
-    let random = cx.shared.keys.digest_in(cx.shared.keys.digest(via.branch), challenge) as u32 >> 3 << 1;
-    let spi =
-        (random + (1 << 16)..).step_by(2).find(|spi| ![client.spi & !1, server.spi & !1].contains(spi))?;
+    let random = cx.shared.keys.digest_in(cx.shared.keys.digest(via.branch), challenge) as u32;
+    let is_not_the_phones = |spi: &u32| ![client.spi & !1, server.spi & !1].contains(spi);
+    let spi = (spi_of(cx.shared.nodes.own, random)..).step_by(2).find(is_not_the_phones)?;
 
     let sets = cx.shared.associations.at(token.access, cx.now);
     let earlier = under(via).and_then(|spi| sets.with_spi(spi));
@@ -75,6 +74,7 @@ pub fn set_for(cx: &Context<'_>, message: &Message<'_>, via: &Via<'_>, token: To
         Mechanism { suite, client: Inlet { spi, port }, server: Inlet { spi: spi + 1, port: ipsec.port } };
     let mut set = Set::offered(flow, terms, edge, keys, cx.now);
     (set.emergency, set.renews) = (token.rank == Rank::Emergency, earlier.is_some());
+    set.born = cx.shared.associations.lease.epoch();
     Some(set)
 }
 

@@ -22,7 +22,7 @@ impl<E: Egress> Sender<'_, E> {
     #[inline]
     pub(super) fn forward(&mut self, request: &Request<'_>, route: &Route<'_>) -> Result<(), DropReason> {
         self.write(request, route);
-        let sent = self.egress.send(route.target(), self.out, route.token.urgency());
+        let sent = self.deliver(route.target(), &route.token);
         if matches!(route.token.rank, Rank::Emergency | Rank::Test) {
             self.report(request, route.token);
         }

@@ -3,7 +3,7 @@
 use crate::config::Side;
 use crate::pipeline::token::{Purpose, VIA_PARAM};
 use crate::pipeline::{Context, Flow, Token};
-use crate::sip::{MAGIC_COOKIE, Write};
+use crate::sip::{MAGIC_COOKIE, Transport, Write};
 
 /// One sending of one request.
 #[derive(Clone, Copy)]
@@ -25,7 +25,11 @@ impl Hop {
         out.put("Via: SIP/2.0/").put(cx.policy.sent_by(self.ends().1));
         out.put(";branch=").put(MAGIC_COOKIE).hex(self.transaction).put([b'0' + self.token.attempt]);
         out.put(";").put(VIA_PARAM).put("=");
-        self.token.write(&cx.shared.keys, Purpose::Via(self.call), out);
+        Token { node: cx.policy.config.sip.node, ..self.token }.write(
+            &cx.shared.keys,
+            Purpose::Via(self.call),
+            out,
+        );
         out.put(if self.token.from_core { "\r\n" } else { ";oc;oc-algo=\"loss\"\r\n" });
     }
 
@@ -67,14 +71,24 @@ pub fn transaction_of(branch: &[u8]) -> Option<u64> {
     u64::from_str_radix(std::str::from_utf8(digits).ok()?, 16).ok()
 }
 
+/// The id of the key with which a flow got its Path.
+pub fn path_key(cx: &Context<'_>, access: Flow) -> u8 {
+    let (shared, flow) = (cx.shared, cx.shared.associations.canonical(access, cx.now));
+    let view = shared.bindings.load(shared.bindings.place(shared.keys.flow(flow)));
+    let id = view.on(flow, cx.now).last().map(|binding| binding.path_key);
+    id.filter(|id| shared.keys.accepts(*id)).unwrap_or(shared.keys.current())
+}
+
 /// The URI by which the core reaches a flow (RFC 3327, RFC 5626 §5.1), in brackets.
 ///
-/// A phone trusts a 380 only if that repeats this URI, so nothing in it may depend on the REGISTER.
-pub fn path_uri(cx: &Context<'_>, access: Flow, out: &mut Vec<u8>) {
+/// A phone trusts a 380 only if that repeats this URI, so nothing in it may depend on the REGISTER,
+/// nor on the node where any node can serve the flow.
+pub fn path_uri(cx: &Context<'_>, access: Flow, key_id: u8, out: &mut Vec<u8>) {
     let (policy, access) = (cx.policy, cx.shared.associations.canonical(access, cx.now));
     let hops = policy.next_hops.iter().filter_map(|peer| policy.target(*peer));
     let toward_core = hops.filter_map(|hop| policy.toward(hop, Side::Core, access)).next();
     out.put("<sip:");
-    Token::path(policy.config.sip.node, access).write(&cx.shared.keys, Purpose::Path, out);
+    let node = if access.transport == Transport::Udp { 0 } else { policy.config.sip.node };
+    Token::path(node, access).write_with((&cx.shared.keys, key_id), Purpose::Path, out);
     out.put("@").put(policy.local(toward_core.unwrap_or(access))).put(";lr;ob>");
 }

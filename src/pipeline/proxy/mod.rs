@@ -9,6 +9,7 @@ mod forward;
 pub mod hop;
 pub mod identity;
 mod onward;
+mod owner;
 pub mod register;
 pub mod reply;
 mod request;
@@ -48,6 +49,8 @@ pub enum Handled {
     /// It was for the edge itself.
     Answered,
     Dropped(DropReason),
+    /// Another node owns it.
+    Passed,
     /// It had been shed before it came here.
     AlreadyCounted,
 }
@@ -149,6 +152,7 @@ impl<E: Egress> Sender<'_, E> {
         let bindings = request.bindings(cx);
         let refusal = match route::plan(cx, request, bindings.as_ref()) {
             Ok(Plan::Emergency(call)) => return self.emergency(request, &call),
+            Ok(Plan::Forward(route)) if self.pass_request(request, &route) => return Handled::Passed,
             Ok(Plan::Forward(route)) => match self.forward(request, &route) {
                 Err(DropReason::TooLarge) => Refusal::TooLarge,
                 Err(reason) if !request.class.is_emergency() => return self.give_up(request, reason),

@@ -24,7 +24,7 @@ pub(super) fn intent(cx: &Context<'_>, request: &Request<'_>) -> u16 {
 /// TS 24.229 §5.2.2.1. A registrar may refuse a Path that the phone has not said it supports (RFC 3327 §5.3),
 /// but the phone has nothing to do for it and cannot be called behind NAT without it.
 pub(super) fn write_path(cx: &Context<'_>, request: &Request<'_>, out: &mut Vec<u8>) {
-    hop::path_uri(cx, request.reply_to, out.put("Path: "));
+    hop::path_uri(cx, request.reply_to, cx.shared.keys.current(), out.put("Path: "));
     out.put("\r\nRequire: path\r\n");
     let mut supported = request.message.header("Supported").into_iter().flat_map(sip::list);
     if !supported.any(|option| option.eq_ignore_ascii_case(b"path")) {

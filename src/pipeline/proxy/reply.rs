@@ -139,7 +139,7 @@ impl Reply<'_> {
             if register { "<action>emergency-registration</action>" } else { "" },
             "</alternative-service></ims-3gpp>",
         ];
-        hop::path_uri(&self.cx, caller, out.put("P-Asserted-Identity: "));
+        hop::path_uri(&self.cx, caller, hop::path_key(&self.cx, caller), out.put("P-Asserted-Identity: "));
         out.put("\r\nContact: <").put(urn).put(">\r\nContent-Type: application/3gpp-ims+xml\r\n");
         out.put("Content-Length: ").number(body.iter().map(|part| part.len() as u64).sum()).put("\r\n\r\n");
         out.extend(body.iter().flat_map(|part| part.bytes()));

@@ -38,6 +38,15 @@ impl<E: Egress> Sender<'_, E> {
         if token.rank != Rank::Emergency && headers.check(message).is_err() {
             return Handled::Dropped(DropReason::Malformed);
         }
+        let method = headers.cseq.map_or(Method::Other, |cseq| Method::of(cseq.method));
+        if self.pass_response(
+            &token,
+            method == Method::Register || code == 503,
+            &ticket.arrival,
+            message.bytes(),
+        ) {
+            return Handled::Passed;
+        }
         // Only the peer that was asked speaks for itself: a phone's response names that peer too.
         if via.oc
             && !token.from_core
@@ -46,7 +55,6 @@ impl<E: Egress> Sender<'_, E> {
             shared.overload.hear(peer, &via, now);
         }
 
-        let method = headers.cseq.map_or(Method::Other, |cseq| Method::of(cseq.method));
         let is_ours = message.list(Name::Via).nth(1).is_none();
         if is_ours && token.from_core {
             return Handled::Dropped(DropReason::Malformed);
@@ -84,7 +92,7 @@ impl<E: Egress> Sender<'_, E> {
         if method == Method::Register && !token.from_core && self.hold_back(message, code, &via, token) {
             return Handled::Forwarded { core_is_busy: false };
         }
-        match self.egress.send(target, self.out, token.urgency()) {
+        match self.deliver(target, &token) {
             Ok(()) => Handled::Forwarded {
                 core_is_busy: code == 503 && token.rank == Rank::Ordinary && !token.from_core,
             },

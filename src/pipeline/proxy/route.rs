@@ -90,12 +90,11 @@ pub fn plan<'a>(
             && let Some(path) = Token::read(keys, Purpose::Path, text)
         {
             check(request)?;
-            return Ok(Plan::Forward(to_phone(
-                cx,
-                request,
-                path.access,
-                &Onward::of(cx, request, own_token),
-            )));
+            let mut route = to_phone(cx, request, path.access, &Onward::of(cx, request, own_token));
+            if path.access.transport != Transport::Udp {
+                route.token.node = path.node;
+            }
+            return Ok(Plan::Forward(route));
         }
     }
     let subscriber = bindings.and_then(|view| Subscriber::find(cx, request, view));

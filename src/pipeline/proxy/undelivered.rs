@@ -3,7 +3,7 @@
 use super::hop;
 use super::reply::{Refusal, Reply};
 use crate::pipeline::marks::via_token;
-use crate::pipeline::{Context, Rank, Urgency};
+use crate::pipeline::{Context, Rank};
 use crate::sip::{Essentials, Message, Name, StartLine};
 
 /// Takes a message as the edge wrote it. Says whether it is lost, and not the control thread's to send again.
@@ -29,11 +29,10 @@ pub fn undelivered(cx: &Context<'_>, message: &Message<'_>) -> bool {
         Rank::Emergency => (token.access, Refusal::NoHop),
         Rank::Ordinary | Rank::Priority | Rank::Test => (token.access, Refusal::Overload),
     };
-    // The ring is the control thread's, so ordinary answers get only a corner of it.
-    if method != b"ACK" && (token.urgency() == Urgency::Emergency || shared.outbox.fill() < 0.5) {
+    if method != b"ACK" {
         let mut out = Vec::new();
         Reply { cx: *cx, message, transaction, source: None }.refuse(refusal, sender, &mut out);
-        let _ = shared.outbox.post((sender, token.urgency()), &[&out]);
+        let _ = shared.outbox.post_as(token.urgency(), (sender, token.urgency()), &out);
     }
     true
 }

@@ -10,7 +10,7 @@
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use super::Mechanism;
+use super::{Lease, Mechanism};
 use crate::net::esp::{Header, Keys, Window};
 use crate::pipeline::Flow;
 use crate::time::Time;
@@ -71,9 +71,13 @@ pub struct Set {
     pub emergency: bool,
     /// Its first REGISTER came under an earlier set.
     pub renews: bool,
+    /// The epoch in which it was made.
+    pub born: u32,
     stage: AtomicU8,
     /// In seconds.
     expires: AtomicU32,
+    /// What the store has: `expires`, and below it whether the set is old.
+    saved: AtomicU64,
     heard: AtomicU64,
     /// When all that it has cost will have been paid for.
     due: AtomicU64,
@@ -91,8 +95,10 @@ impl Set {
             keys,
             emergency: false,
             renews: false,
+            born: 0,
             stage: AtomicU8::new(Stage::Offered as u8),
             expires: AtomicU32::new((now + TEMPORARY_FOR).seconds()),
+            saved: AtomicU64::new(0),
             heard: AtomicU64::new(0),
             due: AtomicU64::new(0),
             windows: Default::default(),
@@ -142,6 +148,25 @@ impl Set {
         self.expires.fetch_min(time.seconds(), Relaxed);
     }
 
+    /// If it has changed in a way that the store must follow: until when the store has had it.
+    pub fn mark_saved(&self) -> Option<Time> {
+        let now = self.is_established().then(|| self.as_saved())?;
+        let before = self.saved.swap(now, Relaxed);
+        (before != now).then(|| Time::default() + Duration::from_secs(before >> 1))
+    }
+
+    /// Takes over what the store says of it.
+    pub fn restore(&self, is_old: bool, expires: Time) {
+        let stage = if is_old { Stage::Old } else { self.stage().max(Stage::Established) };
+        self.stage.store(stage as u8, Relaxed);
+        self.expires.store(expires.seconds(), Relaxed);
+        self.saved.store(self.as_saved(), Relaxed);
+    }
+
+    fn as_saved(&self) -> u64 {
+        u64::from(self.expires.load(Relaxed)) << 1 | u64::from(self.stage() == Stage::Old)
+    }
+
     /// Which of our ports receives under this SPI.
     pub fn role(&self, spi: u32) -> Option<Role> {
         [(self.edge.server.spi, Role::Server), (self.edge.client.spi, Role::Client)]
@@ -162,11 +187,10 @@ impl Set {
     }
 
     /// The header of the next packet from our port. Sequence numbers never start again (RFC 4303 §3.3.3).
-    pub fn next_header(&self, role: Role) -> Option<Header> {
+    pub fn next_header(&self, role: Role, lease: &Lease) -> Option<Header> {
         let Mechanism { client, server, .. } = self.terms.phone;
-        let last =
-            self.sent[role as usize].fetch_update(Relaxed, Relaxed, |last| last.checked_add(1)).ok()?;
-        Some(Header { spi: if role == Role::Server { client.spi } else { server.spi }, sequence: last + 1 })
+        let sequence = lease.next_sequence(&self.sent[role as usize], self.born, self.edge.server.spi)?;
+        Some(Header { spi: if role == Role::Server { client.spi } else { server.spi }, sequence })
     }
 
     pub fn has_allowance(&self, now: Time) -> bool {

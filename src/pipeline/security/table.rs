@@ -1,13 +1,13 @@
 //! Every phone's SAs, by its address. The control thread adds and removes; workers read without waiting.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::{LAST_WORDS, Set, Stage};
+use super::{LAST_WORDS, Lease, Set, Stage};
 use crate::config::Config;
 use crate::net::{Ip, KeyedHash};
 use crate::pipeline::bindings::{Buckets, View};
-use crate::pipeline::{EMERGENCY_REGISTRATIONS, Flow};
+use crate::pipeline::{EMERGENCY_REGISTRATIONS, Flow, Nodes};
 use crate::time::Time;
 
 /// Of each kind, normal and emergency, so many challenges can wait for their answers.
@@ -19,8 +19,9 @@ pub struct Associations {
     len: AtomicUsize,
     /// Up to which length there is room for a normal set, and for an emergency one.
     limits: [usize; 2],
-    /// One count for all SAs, so that no nonce comes twice even if a CK does.
-    nonce: AtomicU64,
+    pub lease: Lease,
+    /// Only a set's owner uses it.
+    pub nodes: Arc<Nodes>,
 }
 
 impl Associations {
@@ -35,8 +36,8 @@ impl Associations {
             hasher,
             len: AtomicUsize::new(0),
             limits: [normal, normal + 2 * EMERGENCY_REGISTRATIONS],
-            // Far from where a phone starts to count, and from where we did before a restart.
-            nonce: AtomicU64::new(1 << 63 | hasher.of([]) >> 2),
+            lease: Lease::new(config.sip.node, hasher.of([])),
+            nodes: Nodes::new(config).into(),
         }
     }
 
@@ -59,10 +60,6 @@ impl Associations {
     #[inline(never)]
     fn look_up(&self, flow: Flow, now: Time) -> Flow {
         self.at(flow, now).last_heard().map_or(flow, |set| set.flow)
-    }
-
-    pub fn next_nonce(&self) -> u64 {
-        self.nonce.fetch_add(1, Relaxed)
     }
 
     pub fn len(&self) -> usize {

@@ -180,7 +180,7 @@ impl<N: Nic> Port for EthernetPort<N> {
             most = most.max(nic.receive(|frames| self.receiver.take(now, index, frames, &mut triage)));
         }
         self.receiver.note_burst(most >= BURST);
-        match most {
+        match most.max(self.receiver.take_passed(now, &mut triage).min(1)) {
             0 => Load::Idle,
             BURST.. => Load::Backlog,
             _ => Load::Drained,

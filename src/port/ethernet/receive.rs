@@ -1,5 +1,6 @@
 //! Sorts received frames: SIP for the pipeline, fragments for reassembly, the rest for the companion.
 
+mod passed;
 mod protected;
 
 use std::net::{Ipv4Addr, Ipv6Addr};
@@ -12,7 +13,7 @@ use super::{Hooks, Interface, Listener, Network, Protection};
 use crate::contain::contain;
 use crate::net::ethernet::{self, Vlan};
 use crate::net::{self, Ip, esp, ip, udp};
-use crate::pipeline::{BURST, Datagram, Flow};
+use crate::pipeline::{BURST, Datagram, Flow, Gate, Nodes};
 use crate::port::companion::{Desk, Loudness};
 use crate::port::nic::Frame;
 use crate::simd::resident;
@@ -23,6 +24,8 @@ pub struct Receiver {
     sorter: Sorter,
     /// Room for the datagrams that one burst completes.
     joined: Box<[u8]>,
+    /// In a cluster with IPsec.
+    nodes: Option<Arc<Nodes>>,
 }
 
 struct Sorter {
@@ -35,6 +38,7 @@ struct Sorter {
     loudness: Loudness,
     protection: Option<Protection>,
     spare: Spare,
+    strangers: Gate,
     /// Room for a frame of TCP that has come out of ESP.
     plaintext: Box<[u8]>,
     detours: Arc<Detours>,
@@ -64,12 +68,15 @@ impl Receiver {
             loudness: Loudness::new(),
             protection: network.protection.clone(),
             spare: Spare::new(),
+            strangers: Gate::new(passed::STRANGERS_A_SECOND),
             plaintext: resident(reassembly::MAX_LEN, || 0),
             detours: network.detours.clone(),
             hooks: network.hooks.clone(),
             counters,
         };
-        Self { sorter, joined: resident(BURST * reassembly::MAX_LEN, || 0) }
+        let nodes =
+            network.protection.as_ref().map(|it| &it.associations.nodes).filter(|it| it.rings.is_some());
+        Self { sorter, nodes: nodes.cloned(), joined: resident(BURST * reassembly::MAX_LEN, || 0) }
     }
 
     #[inline]

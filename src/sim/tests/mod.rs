@@ -1,6 +1,8 @@
 //! The edge's rules, as stories. These are the steps that several of them share.
 
 mod anycast;
+mod chaos;
+mod cluster;
 mod corpus;
 mod emergency;
 mod floods;

@@ -9,7 +9,7 @@ impl Sim {
     fn dial(&mut self) -> (Sip, Sip) {
         let sent = Sip::invite("tel:112", PHONE);
         let first = self.pass(PHONE, &sent, ECSCF);
-        self.advance(ms(20));
+        self.advance(ms(150));
         assert_eq!(self.seen(PHONE), ["100"]);
         (sent, first)
     }
@@ -56,7 +56,7 @@ fn any_other_failure_is_the_callers_to_see() {
 fn a_silent_ecscf_is_asked_again_and_then_left() {
     let mut sim = Sim::new("");
     let (sent, first) = sim.dial();
-    sim.advance(ms(1470));
+    sim.advance(ms(1340));
     assert_eq!((sim.one(ECSCF).text(), sim.seen(ECSCF_2)), (first.text(), vec![]));
     sim.advance(ms(20));
     let second = sim.one(ECSCF_2);
@@ -108,7 +108,7 @@ fn when_all_fail_the_caller_has_380_within_five_seconds() {
         let ecscfs: Vec<_> = (0..count).map(|number| format!("198.18.0.{}:5080", 3 + number)).collect();
         let mut sim = Sim::new(&format!("emergency.ecscf = {ecscfs:?}"));
         let (sent, _) = sim.dial();
-        sim.advance(ms(4880));
+        sim.advance(ms(4750));
         let redirect = sim.one(PHONE);
         assert_eq!(
             (redirect.kind(), redirect.all("Via").len(), redirect.header("Contact")),

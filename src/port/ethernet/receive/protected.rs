@@ -14,7 +14,7 @@ use crate::telemetry::DropReason;
 use crate::time::Time;
 
 /// Setting the keys up costs about as much as so many more bytes would.
-const SET_UP: usize = 256;
+pub const SET_UP: usize = 256;
 /// What a worker verifies for sets that are past their allowance: 64 MB a second.
 const SPARE_UNITS_A_SECOND: f64 = 250_000.0;
 /// So many full bursts in a row are more than a sender's batch.
@@ -80,7 +80,17 @@ impl Sorter {
         let len = if part.is_whole() {
             data.len()
         } else {
-            let kind = kind_of(&sets, packet, now)?;
+            let kind = match kind_of(&sets, packet, now) {
+                // Another node may have made the SAs a moment ago.
+                Err(DropReason::UnknownSpi) if associations.nodes.rings.is_some() => {
+                    if part.offset == 0 {
+                        Kind::Ordinary
+                    } else {
+                        Kind::Headless
+                    }
+                }
+                kind => kind?,
+            };
             let key =
                 Key { source: remote.ip, id: part.id, listener: listener.index, foreign_vlan, is_esp: true };
             match self.reassembly.insert(now, Fragment { key, part, data }, || kind, room, &self.counters)? {
@@ -89,7 +99,12 @@ impl Sorter {
             }
         };
 
-        let (set, role, sequence) = look_up(&sets, if part.is_whole() { data } else { &room[..len] })?;
+        let sealed = if part.is_whole() { data } else { &room[..len] };
+        if !foreign_vlan && self.pass_esp(now, &associations.nodes, (flow, &sets), sealed)? {
+            self.counters.passed.add(1);
+            return Ok(None);
+        }
+        let (set, role, sequence) = look_up(&sets, sealed)?;
         let is_likely = sequence.saturating_sub(set.window(role).highest()) <= LIKELY_GAP;
         if !self.spare.admit(now, set, is_likely, len) {
             return Err(DropReason::EspLimit);

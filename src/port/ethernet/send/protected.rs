@@ -63,14 +63,9 @@ impl Sender {
     }
 
     fn seal(&mut self, set: &Set, role: Role, protocol: u8, parts: &[&[u8]]) -> Result<(), DropReason> {
-        let nonce = self.protection.as_ref().ok_or(DropReason::NoSa)?.associations.next_nonce();
-        set.keys.seal(
-            set.next_header(role).ok_or(DropReason::NoSa)?,
-            nonce,
-            protocol,
-            parts,
-            &mut self.sealed,
-        );
+        let lease = &self.protection.as_ref().ok_or(DropReason::NoSa)?.associations.lease;
+        let header = set.next_header(role, lease).ok_or(DropReason::NoSa)?;
+        set.keys.seal(header, lease.next_nonce(), protocol, parts, &mut self.sealed);
         Ok(())
     }
 

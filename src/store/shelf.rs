@@ -1,0 +1,83 @@
+//! One role's part of the store: its changes go in, and what was stored before or elsewhere comes out.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::SystemTime;
+
+use crossbeam::channel::{self, Receiver, Sender};
+
+use super::{Kind, Progress, Row};
+
+const MOST_INCOMING: usize = 4096;
+/// At least so many of its own changes are remembered: far more than it makes while a row is on its way.
+const MOST_RECENT: usize = 1 << 14;
+
+pub struct Shelf {
+    /// The disk first.
+    targets: Vec<Arc<Progress>>,
+    incoming: Receiver<Row>,
+    /// Its own kinds, and those that are loaded before them.
+    kinds: usize,
+    /// The stamps of its own changes: the latest, and those before.
+    recent: RefCell<[HashMap<(Kind, Vec<u8>), u64>; 2]>,
+    latest: Cell<u64>,
+}
+
+impl Shelf {
+    pub(super) fn new(targets: Vec<Arc<Progress>>, kinds: usize) -> (Self, Sender<Row>) {
+        let (sender, incoming) = channel::bounded(MOST_INCOMING);
+        (Self { targets, incoming, kinds, recent: RefCell::default(), latest: Cell::new(0) }, sender)
+    }
+
+    /// `expires` is in seconds since 1970.
+    pub fn put(&self, kind: Kind, key: &[u8], value: &impl serde::Serialize, expires: u64) {
+        if let Ok(value) = serde_json::to_vec(value) {
+            self.change(kind, key, value, expires);
+        }
+    }
+
+    /// `expires` is when the value would have.
+    pub fn remove(&self, kind: Kind, key: &[u8], expires: u64) {
+        self.change(kind, key, Vec::new(), expires);
+    }
+
+    /// The next row from the last run or from another node, unless its key has been changed here since.
+    pub fn take(&self) -> Option<Row> {
+        self.incoming.try_iter().find(|row| {
+            self.latest.set(self.latest.get().max(row.stamp));
+            let name = (row.kind, row.key.clone());
+            self.recent.borrow().iter().all(|changes| changes.get(&name).is_none_or(|own| *own < row.stamp))
+        })
+    }
+
+    /// Whether more of the last run's rows may come.
+    pub fn is_loading(&self) -> bool {
+        let is_busy = |disk: &Arc<Progress>| {
+            disk.kinds_read.load(Relaxed) < self.kinds && disk.failures.load(Relaxed) == 0
+        };
+        self.targets.first().is_some_and(is_busy) || !self.incoming.is_empty()
+    }
+
+    fn change(&self, kind: Kind, key: &[u8], value: Vec<u8>, expires: u64) {
+        let now = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_micros() as u64);
+        let stamp = now.max(self.latest.get().saturating_add(1));
+        self.latest.set(stamp);
+        let [latest, earlier] = &mut *self.recent.borrow_mut();
+        if latest.len() == MOST_RECENT {
+            std::mem::swap(latest, earlier);
+            latest.clear();
+        }
+        latest.insert((kind, key.into()), stamp);
+        let row = Row { kind, key: key.into(), value, expires, stamp };
+        self.targets.iter().for_each(|target| target.write_behind(row.clone()));
+    }
+}
+
+impl Row {
+    /// None if it has been removed. What cannot be read counts as that too, and is left to expire.
+    pub fn read<T: serde::de::DeserializeOwned>(&self) -> Option<T> {
+        serde_json::from_slice(&self.value).ok()
+    }
+}
