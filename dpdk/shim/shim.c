@@ -4,7 +4,10 @@
 #include <sys/mman.h>
 
 #include <rte_errno.h>
+#include <rte_ip.h>
 #include <rte_mbuf_pool_ops.h>
+#include <rte_udp.h>
+#include <rte_version.h>
 
 int shim_errno(void)
 {
@@ -16,6 +19,23 @@ bool shim_link_up(uint16_t port)
 	struct rte_eth_link link;
 
 	return rte_eth_link_get_nowait(port, &link) == 0 && link.link_status == RTE_ETH_LINK_UP;
+}
+
+int shim_missed(uint16_t port, uint64_t *missed)
+{
+	struct rte_eth_stats stats;
+	uint64_t in_queues = 0;
+	int status = rte_eth_stats_get(port, &stats);
+
+	if (status != 0)
+		return status;
+#if RTE_VERSION < RTE_VERSION_NUM(25, 11, 0, 0)
+	/* ixgbe counts a full queue's drops only here, and other drivers repeat their errors here. */
+	for (unsigned queue = 0; queue < RTE_DIM(stats.q_errors); queue++)
+		in_queues += stats.q_errors[queue];
+#endif
+	*missed = stats.imissed + RTE_MAX(stats.ierrors, in_queues);
+	return 0;
 }
 
 uint16_t shim_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count)
@@ -33,11 +53,21 @@ int shim_alloc_bulk(struct rte_mempool *pool, struct rte_mbuf **mbufs, unsigned 
 	return rte_pktmbuf_alloc_bulk(pool, mbufs, count);
 }
 
-void shim_offload_udp_checksum(struct rte_mbuf *mbuf, uint8_t l2_len, uint8_t l3_len, bool ipv6)
+void shim_offload_udp_checksum(uint16_t port, uint16_t queue, struct rte_mbuf *mbuf, uint8_t l2_len, uint8_t l3_len,
+	bool ipv6)
 {
 	mbuf->l2_len = l2_len;
 	mbuf->l3_len = l3_len;
 	mbuf->ol_flags |= RTE_MBUF_F_TX_UDP_CKSUM | (ipv6 ? RTE_MBUF_F_TX_IPV6 : RTE_MBUF_F_TX_IPV4);
+	/* Cards differ in what they want in the field, and some cannot do every packet. */
+	if (rte_eth_tx_prepare(port, queue, &mbuf, 1) == 1)
+		return;
+
+	void *ip = rte_pktmbuf_mtod_offset(mbuf, void *, l2_len);
+	struct rte_udp_hdr *udp = RTE_PTR_ADD(ip, l3_len);
+	mbuf->ol_flags = 0;
+	udp->dgram_cksum = 0;
+	udp->dgram_cksum = ipv6 ? rte_ipv6_udptcp_cksum(ip, udp) : rte_ipv4_udptcp_cksum(ip, udp);
 }
 
 /*

@@ -1,25 +1,14 @@
 //! An Ethernet device: probed, configured and started.
 
-use std::ffi::{CString, c_int};
-use std::ptr;
+use std::ffi::CString;
+use std::net::Ipv6Addr;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use crate::mbuf::Memory;
+use crate::condition::Condition;
+use crate::setup::{RX_DESCRIPTORS, STANDARD_MTU, Setup};
 use crate::spec::{Kind, Spec};
-use crate::tap::{self, LinuxEnd};
-use crate::{Eal, Error, Pool, Queue, host, sys};
-
-const RX_DESCRIPTORS: u16 = 4096;
-const TX_DESCRIPTORS: u16 = 1024;
-/// Mbufs for the queue's owner to hold, beyond those in the device's rings and the pool's cache.
-const SPARE_MBUFS: u32 = 2048;
-/// With more, starting the port overruns an array in DPDK 22.11 (`tap_mp_req_on_rxtx`).
-const MOST_TAP_QUEUES: u16 = 4;
-const STANDARD_MTU: u16 = 1500;
-const LARGEST_MTU: u16 = 16_000;
-/// An Ethernet header and its checksum.
-const FRAMING: u16 = 18;
-const TWO_VLAN_TAGS: u16 = 8;
+use crate::tap::LinuxEnd;
+use crate::{Eal, Error, Pool, Queue, sys};
 
 #[derive(Clone, Debug)]
 pub struct DeviceSettings {
@@ -29,19 +18,19 @@ pub struct DeviceSettings {
     pub mac: Option<[u8; 6]>,
     /// Take frames for every MAC.
     pub promiscuous: bool,
+    /// The addresses for which Neighbor Discovery has to arrive.
+    pub ipv6: Vec<Ipv6Addr>,
 }
 
 impl Default for DeviceSettings {
     fn default() -> Self {
-        Self { queues: 1, mtu: STANDARD_MTU, mac: None, promiscuous: false }
+        Self { queues: 1, mtu: STANDARD_MTU, mac: None, promiscuous: false, ipv6: Vec::new() }
     }
 }
 
 /// A port number. The port is closed when its device and all its queues are gone.
 pub(crate) struct Port {
     pub id: u16,
-    /// DPDK's control functions are not safe to call from two threads at once.
-    control: Mutex<()>,
 }
 
 impl Drop for Port {
@@ -62,6 +51,10 @@ pub struct Device {
     offloads_checksum: bool,
     pools: Vec<Pool>,
     linux_end: Option<LinuxEnd>,
+    warnings: Vec<String>,
+    condition: &'static Condition,
+    /// The last count of missed frames. Its lock also keeps DPDK's control functions to one thread at a time.
+    missed: Mutex<u64>,
 }
 
 impl Device {
@@ -73,21 +66,28 @@ impl Device {
             spec.set_default("framecnt", RX_DESCRIPTORS);
         }
         let port = Arc::new(probe(eal, &spec)?);
-        let setup = Setup { eal, spec: &spec, settings, id: port.id };
+        let mut setup = Setup { eal, spec: &spec, settings, id: port.id, warnings: Vec::new() };
         let info = setup.info()?;
         let offloads_checksum = setup.configure(&info)?;
-        let pools = setup.queues()?;
-        let mac = setup.addresses()?;
+        let pools = setup.queues(&info)?;
+        setup.jumbo_frames();
+        let (mac, takes_mac) = setup.address()?;
         let linux_end = (spec.kind == Kind::Tap).then(|| LinuxEnd::prepare(info.if_index)).transpose();
         let linux_end = linux_end.map_err(|error| {
             setup.failure("lengthen the queue of", error.raw_os_error().unwrap_or(libc::EINVAL))
         })?;
         // SAFETY: the port is configured, and so is each of its queues.
         setup.check("start", unsafe { sys::rte_eth_dev_start(port.id) })?;
+        setup.filters(mac, takes_mac);
+        let condition = Condition::follow(port.id).map_err(|status| setup.failure("watch", status))?;
 
         let queues =
             (0..).zip(&pools).map(|(index, &pool)| Queue::new(Arc::clone(&port), index, pool)).collect();
-        Ok((Self { name: spec.name, port, mac, offloads_checksum, pools, linux_end }, queues))
+        let (warnings, name, missed) = (setup.warnings, spec.name, Mutex::new(0));
+        Ok((
+            Self { name, port, mac, offloads_checksum, pools, linux_end, warnings, condition, missed },
+            queues,
+        ))
     }
 
     /// Its PCI address or virtual name, without arguments.
@@ -100,7 +100,7 @@ impl Device {
         self.mac
     }
 
-    /// Whether hardware honours [`Mbuf::offload_udp_checksum`](crate::Mbuf::offload_udp_checksum).
+    /// Whether hardware honours [`Queue::offload_udp_checksum`].
     pub fn offloads_checksum(&self) -> bool {
         self.offloads_checksum
     }
@@ -110,19 +110,31 @@ impl Device {
         &self.pools
     }
 
+    /// What it was asked for and cannot do, each with a remedy.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
+    }
+
+    /// Fails once the device has been reset or removed. Its queues then stay silent.
+    pub fn check(&self) -> Result<(), Error> {
+        if self.condition.is_lost() { Err(Error::Lost(self.name.clone())) } else { Ok(()) }
+    }
+
+    /// Ask now and then: ixgbe sets up a fibre link that has come back only when it is asked.
     pub fn link_up(&self) -> bool {
-        let _alone = self.port.control.lock().unwrap_or_else(PoisonError::into_inner);
+        let _alone = self.missed.lock().unwrap_or_else(PoisonError::into_inner);
         // SAFETY: the port is open, and the lock is held.
-        unsafe { sys::shim_link_up(self.port.id) }
+        self.condition.may_be_asked() && unsafe { sys::shim_link_up(self.port.id) }
     }
 
     /// Frames that arrived but never reached a queue's owner: for lack of room, or damaged.
     pub fn missed(&self) -> u64 {
-        let _alone = self.port.control.lock().unwrap_or_else(PoisonError::into_inner);
-        let mut stats = sys::rte_eth_stats::default();
-        // SAFETY: the port is open, and the lock is held. On failure the zeroes stay.
-        unsafe { sys::rte_eth_stats_get(self.port.id, &mut stats) };
-        stats.imissed + stats.ierrors + self.linux_end.as_ref().map_or(0, LinuxEnd::dropped)
+        let mut missed = self.missed.lock().unwrap_or_else(PoisonError::into_inner);
+        if self.condition.may_be_asked() {
+            // SAFETY: the port is open, and the lock is held. On failure the last count stays.
+            unsafe { sys::shim_missed(self.port.id, &mut *missed) };
+        }
+        *missed + self.linux_end.as_ref().map_or(0, LinuxEnd::dropped)
     }
 }
 
@@ -152,120 +164,5 @@ fn probe(eal: &Eal, spec: &Spec) -> Result<Port, Error> {
         return Err(no_driver());
     }
     opened.push(spec.name.clone());
-    Ok(Port { id, control: Mutex::new(()) })
-}
-
-/// A port that is probed but not started, and that no other thread knows of.
-struct Setup<'a> {
-    eal: &'a Eal,
-    spec: &'a Spec,
-    settings: &'a DeviceSettings,
-    id: u16,
-}
-
-impl Setup<'_> {
-    fn info(&self) -> Result<sys::rte_eth_dev_info, Error> {
-        let mut info = sys::rte_eth_dev_info::default();
-        // SAFETY: it fills in the struct.
-        self.check("query", unsafe { sys::rte_eth_dev_info_get(self.id, &mut info) })?;
-
-        let device = self.spec.name.clone();
-        let limit = if self.spec.kind == Kind::Tap { MOST_TAP_QUEUES } else { u16::MAX };
-        let most = info.max_rx_queues.min(info.max_tx_queues).min(limit);
-        if self.settings.queues > most {
-            return Err(Error::TooManyQueues { device, wanted: self.settings.queues, most });
-        }
-        let most =
-            info.max_rx_pktlen.saturating_sub(FRAMING.into()).min(info.max_mtu.min(LARGEST_MTU).into());
-        if u32::from(self.settings.mtu) > most {
-            return Err(Error::Mtu { device, wanted: self.settings.mtu, most });
-        }
-        Ok(info)
-    }
-
-    /// Says whether the device will fill in UDP checksums.
-    fn configure(&self, info: &sys::rte_eth_dev_info) -> Result<bool, Error> {
-        let queues = self.settings.queues;
-        let mut conf = sys::rte_eth_conf::default();
-        conf.rxmode.mtu = self.settings.mtu.max(STANDARD_MTU).into();
-        if !self.spec.is_software() {
-            conf.rxmode.offloads = info.rx_offload_capa & sys::SHIM_RX_OFFLOAD_UDP_CKSUM;
-            conf.txmode.offloads = info.tx_offload_capa & sys::SHIM_TX_OFFLOAD_UDP_CKSUM;
-            // Addresses only: later fragments have no ports, and must reach the first one's worker.
-            let hashed = info.flow_type_rss_offloads & sys::SHIM_RSS_IP;
-            if queues > 1 && hashed != 0 {
-                conf.rxmode.mq_mode = sys::SHIM_MQ_RX_RSS;
-                conf.rx_adv_conf.rss_conf.rss_hf = hashed;
-            }
-        }
-        // SAFETY: the port is stopped, and DPDK copies the struct.
-        self.check("configure", unsafe { sys::rte_eth_dev_configure(self.id, queues, queues, &conf) })?;
-        Ok(conf.txmode.offloads != 0)
-    }
-
-    /// Sets up each queue pair with a pool of its own, on the device's NUMA node.
-    fn queues(&self) -> Result<Vec<Pool>, Error> {
-        // A software driver's backlog lies elsewhere, but a tap would hold an mbuf for each descriptor.
-        let (mut rx, mut tx) =
-            if self.spec.is_software() { (64, 64) } else { (RX_DESCRIPTORS, TX_DESCRIPTORS) };
-        // SAFETY: it adjusts the two numbers.
-        self.check("size the rings of", unsafe {
-            sys::rte_eth_dev_adjust_nb_rx_tx_desc(self.id, &mut rx, &mut tx)
-        })?;
-        // SAFETY: it reads a number. The -1 of an unknown node is DPDK's SOCKET_ID_ANY.
-        let node = unsafe { sys::rte_eth_dev_socket_id(self.id) };
-        let memory = if self.spec.is_software() { Memory::Ordinary } else { Memory::Dma(node) };
-        // Cards round their buffer size down to whole kilobytes.
-        let room = (self.settings.mtu.max(STANDARD_MTU) + FRAMING + TWO_VLAN_TAGS).next_multiple_of(1024);
-        let mbufs = u32::from(rx) + u32::from(tx) + 2 * Pool::CACHE + SPARE_MBUFS;
-
-        let set_up = |queue| {
-            let pool = Pool::new(self.eal, mbufs + host::replayed_frames(self.spec, queue)?, room, memory)?;
-            // SAFETY: the port is configured for this queue, and the pool is never freed.
-            self.check("set up a receive queue on", unsafe {
-                sys::rte_eth_rx_queue_setup(self.id, queue, rx, node as u32, ptr::null(), pool.as_ptr())
-            })?;
-            // SAFETY: as above.
-            self.check("set up a transmit queue on", unsafe {
-                sys::rte_eth_tx_queue_setup(self.id, queue, tx, node as u32, ptr::null())
-            })?;
-            Ok(pool)
-        };
-        (0..self.settings.queues).map(set_up).collect()
-    }
-
-    /// Opens the device's filters to the port's MAC, which it returns, and to Neighbor Discovery.
-    fn addresses(&self) -> Result<[u8; 6], Error> {
-        let mut built_in = sys::rte_ether_addr::default();
-        // SAFETY: it fills in the struct.
-        self.check("read the MAC of", unsafe { sys::rte_eth_macaddr_get(self.id, &mut built_in) })?;
-        let mac = self.settings.mac.unwrap_or(built_in.addr_bytes);
-        // SAFETY: DPDK copies the address.
-        let set = |addr_bytes| unsafe {
-            sys::rte_eth_dev_default_mac_addr_set(self.id, &mut sys::rte_ether_addr { addr_bytes })
-        };
-        if self.spec.kind == Kind::Tap {
-            // A tap filters nothing, and what DPDK calls its MAC is that of the Linux end.
-            return self.check("set the MAC of", set(tap::peer_mac(mac))).map(|()| mac);
-        }
-        // With af_packet the MAC is the host's, and not ours to change.
-        let takes_mac = mac == built_in.addr_bytes || (self.spec.kind != Kind::AfPacket && set(mac) == 0);
-        // SAFETY: the port is configured. A device without such filters refuses, and takes every frame.
-        unsafe {
-            sys::rte_eth_allmulticast_enable(self.id);
-            if self.settings.promiscuous || !takes_mac {
-                sys::rte_eth_promiscuous_enable(self.id);
-            }
-        }
-        Ok(mac)
-    }
-
-    fn check(&self, step: &str, status: c_int) -> Result<(), Error> {
-        if status == 0 { Ok(()) } else { Err(self.failure(step, status)) }
-    }
-
-    fn failure(&self, step: &str, errno: c_int) -> Error {
-        let remedy = "check the device's arguments; the EAL argument --log-level=debug shows more";
-        self.eal.failure(format!("{step} {}", self.spec.name), errno, remedy)
-    }
+    Ok(Port { id })
 }

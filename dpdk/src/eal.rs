@@ -12,8 +12,8 @@ use crate::spec::{Kind, Spec};
 use crate::{Error, host, sys, tap};
 
 /// With any of these, the user has taken charge of DPDK's memory.
-const MEMORY_OPTIONS: [&str; 6] =
-    ["--no-huge", "-m", "--socket-mem", "--huge-dir", "--in-memory", "--legacy-mem"];
+const MEMORY_OPTIONS: [&str; 7] =
+    ["--no-huge", "-m", "--socket-mem", "--numa-mem", "--huge-dir", "--in-memory", "--legacy-mem"];
 
 /// Proof that DPDK runs. While it exists, DPDK's log is held back and quoted in errors; after that,
 /// DPDK's errors go to standard error.

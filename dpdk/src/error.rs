@@ -37,6 +37,8 @@ pub enum Error {
     TooManyQueues { device: String, wanted: u16, most: u16 },
     #[error("{device} cannot carry an MTU of {wanted}; set it to {most} or less")]
     Mtu { device: String, wanted: u16, most: u32 },
+    #[error("{0} was reset or removed, and only a new start sets it up again")]
+    Lost(String),
     #[error("DPDK can be started only once in a process")]
     StartedTwice,
     #[error("cannot {step}: {cause}; {remedy}{log}")]

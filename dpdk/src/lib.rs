@@ -19,12 +19,15 @@
 //! An [`Mbuf`] has one owner, and sending moves it. A [`Queue`] has one owner too, and keeps its device
 //! open. A [`Pool`] is never freed, so it outlives its mbufs.
 
+mod condition;
 mod device;
 mod eal;
 mod error;
 mod host;
 mod mbuf;
 mod queue;
+mod rss;
+mod setup;
 mod spec;
 mod tap;
 

@@ -45,14 +45,13 @@ impl Mbuf {
     pub fn checksum_good(&self) -> bool {
         // SAFETY: the field has this type.
         let flags = unsafe { *self.field::<u64>(sys::SHIM_MBUF_OL_FLAGS) };
-        flags & sys::SHIM_RX_L4_CKSUM_MASK == sys::SHIM_RX_L4_CKSUM_GOOD
+        // L4_CKSUM_NONE has this bit too: the data is intact, and nobody has filled in the field.
+        flags & sys::SHIM_RX_L4_CKSUM_GOOD != 0
     }
 
-    /// Leaves the UDP checksum to the device. The frame's field must hold the pseudo-header's sum.
     #[inline]
-    pub fn offload_udp_checksum(&mut self, l2_len: u8, l3_len: u8, ipv6: bool) {
-        // SAFETY: it writes three fields of an mbuf that we own.
-        unsafe { sys::shim_offload_udp_checksum(self.0.as_ptr(), l2_len, l3_len, ipv6) }
+    pub(crate) fn as_ptr(&mut self) -> *mut sys::rte_mbuf {
+        self.0.as_ptr()
     }
 
     /// Starts loading the frame's first two cache lines: its headers and the start of its payload.
@@ -127,7 +126,13 @@ impl Pool {
         static POOLS: AtomicUsize = AtomicUsize::new(0);
 
         let name = CString::new(format!("pool{}", POOLS.fetch_add(1, Relaxed))).expect("digits are not NUL");
-        let room = frame_room + sys::SHIM_HEADROOM;
+        let room = frame_room.checked_add(sys::SHIM_HEADROOM).ok_or_else(|| {
+            eal.failure(
+                format!("make buffers of {frame_room} bytes"),
+                libc::EINVAL,
+                "choose a smaller `framesz=`",
+            )
+        })?;
         // SAFETY: DPDK runs, and it copies the name.
         let pool = unsafe {
             match memory {

@@ -37,6 +37,27 @@ impl Queue {
         }
     }
 
+    /// Leaves a frame's UDP checksum to the device, or fills it in if the driver says that it cannot.
+    ///
+    /// The frame is a whole datagram, whose checksum field holds the pseudo-header's sum.
+    ///
+    /// # Panics
+    /// If the frame is shorter than its headers say.
+    #[inline]
+    pub fn offload_udp_checksum(&mut self, mbuf: &mut Mbuf, l2_len: u8, l3_len: u8, ipv6: bool) {
+        const UDP_HEADER: usize = 8;
+        let packet = &mbuf.bytes()[l2_len.into()..];
+        let number = |at: usize| usize::from(u16::from_be_bytes([packet[at], packet[at + 1]]));
+        let (header, len) =
+            if ipv6 { (40, 40 + number(4)) } else { (usize::from(packet[0] & 15) * 4, number(2)) };
+        assert!(
+            header >= 20 && header == l3_len.into() && (header + UDP_HEADER..=packet.len()).contains(&len)
+        );
+        // SAFETY: this is the started queue's only handle, the mbuf is ours, and the lengths that DPDK will
+        // go by lie within the frame.
+        unsafe { sys::shim_offload_udp_checksum(self.port, self.index, mbuf.as_ptr(), l2_len, l3_len, ipv6) }
+    }
+
     /// Sends from the front of `batch`, and says how many went. What the device refused stays, in order.
     #[inline]
     pub fn send(&mut self, batch: &mut Vec<Mbuf>) -> usize {

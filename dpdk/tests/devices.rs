@@ -1,5 +1,6 @@
 //! Real drivers that need no privilege. DPDK starts once in a process, so this is one test.
 
+use std::ffi::{c_char, c_int, c_uint, c_void};
 use std::fs::File;
 use std::path::Path;
 use std::time::Duration;
@@ -27,6 +28,7 @@ fn virtual_devices_carry_frames_and_return_every_mbuf() {
     with_device(&eal, &replay, a_capture_is_replayed_round_and_round);
     with_device(&eal, "net_ring0", refused_frames_stay_with_the_sender);
     with_device(&eal, "net_null0", an_empty_pool_refuses);
+    a_reset_is_noticed_and_a_repair_is_waited_for(&eal);
 
     let error = |spec| Device::open(&eal, spec, &DeviceSettings::default()).err().unwrap().to_string();
     assert!(error("net_nonesuch0").contains("librte-net-nonesuch"));
@@ -70,6 +72,32 @@ fn an_empty_pool_refuses(queue: &mut Queue) {
     while queue.pool().alloc(&mut all, 1) {}
     assert_eq!(queue.pool().in_use(), all.len());
     assert_eq!(queue.receive(&mut Vec::new(), 32), 0);
+}
+
+fn a_reset_is_noticed_and_a_repair_is_waited_for(eal: &Eal) {
+    // What a driver calls, and the events' numbers in rte_ethdev.h.
+    unsafe extern "C" {
+        fn rte_eth_dev_allocated(name: *const c_char) -> *mut c_void;
+        fn rte_eth_dev_callback_process(device: *mut c_void, event: c_uint, answer: *mut c_void) -> c_int;
+    }
+    const RESET: c_uint = 3;
+    const RECOVERING: c_uint = 12;
+    const RECOVERED: c_uint = 13;
+
+    let (device, _queues) = Device::open(eal, "net_null2", &DeviceSettings::default()).unwrap();
+    for (event, link_up, is_lost) in
+        [(RECOVERING, false, false), (RECOVERED, true, false), (RESET, false, true)]
+    {
+        // SAFETY: the device is open, and these events have no answer.
+        unsafe {
+            rte_eth_dev_callback_process(
+                rte_eth_dev_allocated(c"net_null2".as_ptr()),
+                event,
+                std::ptr::null_mut(),
+            )
+        };
+        assert_eq!((device.link_up(), device.check().is_err()), (link_up, is_lost), "{event}");
+    }
 }
 
 fn frame(number: u32) -> Vec<u8> {

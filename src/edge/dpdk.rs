@@ -2,9 +2,10 @@
 
 use std::cell::Cell;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use dpdk_sys::{Device, Lcore, Pool, Queue};
-use tracing::{error, info};
+use tracing::{error, info, warn};
 
 use super::{Error, Ports, Share, add_missed_packets};
 use crate::config::Config;
@@ -17,6 +18,8 @@ use crate::port::stream::Stacks;
 use crate::telemetry::{Counters, Metrics, Sample};
 use crate::time::Time;
 
+const ASK_LINKS_EVERY: Duration = Duration::from_secs(1);
+
 thread_local! {
     /// Keeps a worker's thread known to DPDK until it ends.
     static LCORE: Cell<Option<Lcore>> = const { Cell::new(None) };
@@ -27,6 +30,9 @@ pub struct DpdkPorts {
     /// By worker, until it takes them.
     queues: Vec<Vec<Queue>>,
     network: Arc<Network>,
+    /// By device, whether it had a link when it was last asked.
+    links: Vec<Cell<bool>>,
+    links_asked: Cell<Instant>,
 }
 
 impl Hooks for Shared {
@@ -52,12 +58,14 @@ impl Ports for DpdkPorts {
 
     fn open(config: &Config, shared: &Arc<Shared>) -> Result<Self, Error> {
         let Devices { devices, attachments, queues } = Devices::open(config)?;
-        for device in &devices {
-            let link = if device.link_up() { "up" } else { "not up yet" };
+        let links: Vec<_> = devices.iter().map(|device| Cell::new(device.link_up())).collect();
+        for (device, is_up) in devices.iter().zip(&links) {
+            device.warnings().iter().for_each(|warning| warn!("{warning}"));
+            let link = if is_up.get() { "up" } else { "not up yet" };
             info!("{} has the MAC {}, and its link is {link}", device.name(), Mac(device.mac()));
         }
         let network = Network::start(config, &attachments, shared.clone()).into();
-        Ok(Self { devices: devices.into(), queues, network })
+        Ok(Self { devices: devices.into(), queues, network, links, links_asked: Instant::now().into() })
     }
 
     fn share(&mut self, worker: usize, counters: Arc<Counters>) -> Share<Self::Port> {
@@ -91,6 +99,20 @@ impl Ports for DpdkPorts {
             "1 while the device has a link.",
             by_device(|device| device.link_up().into()),
         );
+    }
+
+    fn look_after(&self) -> Result<(), Error> {
+        if self.links_asked.get().elapsed() >= ASK_LINKS_EVERY {
+            self.links_asked.set(Instant::now());
+            for (device, is_up) in self.devices.iter().zip(&self.links) {
+                match (is_up.replace(device.link_up()), is_up.get()) {
+                    (true, false) => warn!("the link of {} is down", device.name()),
+                    (false, true) => info!("the link of {} is up", device.name()),
+                    _ => {}
+                }
+            }
+        }
+        Ok(self.devices.iter().try_for_each(Device::check)?)
     }
 
     fn reload(&self, config: &Config) {

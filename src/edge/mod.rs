@@ -84,6 +84,11 @@ trait Ports: Sized {
 
     fn add_metrics(&self, metrics: &mut Metrics);
 
+    /// Called a few times a second. It keeps failing once a port is lost for good.
+    fn look_after(&self) -> Result<(), Error> {
+        Ok(())
+    }
+
     fn reload(&self, _: &Config) {}
 
     /// Called when the workers have ended.
@@ -192,13 +197,13 @@ fn run_on<P: Ports>(path: &Path, mut config: Config) -> Result<(), Error> {
         last_reload,
         health: Health::Starting,
     };
-    edge.watch(clock, || workers.has_lost_one() || control.has_lost_one());
+    edge.watch(clock, || workers.has_lost_one() || control.has_lost_one() || ports.look_after().is_err());
 
     // The other threads end last, so that they log and send the calls that the workers drain.
     let outcome = workers.finish(WORKERS_PATIENCE).and(control.finish(CONTROL_PATIENCE));
     // The admin server's metrics keep the ports open.
     drop(edge);
-    outcome?;
+    outcome.and(ports.look_after())?;
     ports.close();
     info!("stopped");
     Ok(())

@@ -5,6 +5,7 @@ mod nic;
 mod tests;
 
 use dpdk_sys::{Device, DeviceSettings, Eal, Error, Queue};
+use ipnet::IpNet;
 
 pub use self::nic::DpdkNic;
 use super::ethernet::Attachment;
@@ -54,10 +55,12 @@ impl Devices {
 /// What the ports that share a device need of it.
 fn settings(ports: &[&config::Port], workers: usize) -> DeviceSettings {
     let one_mac = ports.iter().all(|port| port.mac == ports[0].mac);
+    let ipv6 = |own: &IpNet| if let IpNet::V6(own) = own { Some(own.addr()) } else { None };
     DeviceSettings {
         queues: u16::try_from(workers).unwrap_or(u16::MAX),
         mtu: ports.iter().map(|port| port.mtu).fold(0, u16::max),
         mac: ports[0].mac.filter(|_| one_mac).map(|mac| mac.0),
         promiscuous: !one_mac,
+        ipv6: ports.iter().flat_map(|port| &port.addresses).filter_map(ipv6).collect(),
     }
 }

@@ -15,6 +15,8 @@ const RESERVE: usize = 128;
 const MOST_WAITING: usize = 256;
 /// How long frames wait for a device that takes none.
 const PATIENCE: Duration = Duration::from_millis(100);
+/// Without its checksum (IEEE 802.3 §3.2.8). ARP is shorter, and not every device pads.
+const SHORTEST_FRAME: usize = 60;
 
 pub struct DpdkNic {
     queue: Queue,
@@ -134,9 +136,13 @@ impl Nic for DpdkNic {
             return Err(DropReason::NoBuffer);
         }
         let mut mbuf = self.spare.pop().ok_or(DropReason::NoBuffer)?;
-        fill(mbuf.resize(len));
+        let (frame, padding) = mbuf.resize(len.max(SHORTEST_FRAME)).split_at_mut(len);
+        fill(frame);
+        if len < SHORTEST_FRAME {
+            padding.fill(0);
+        }
         if let Some(Offload { l2_len, l3_len, ipv6 }) = offload {
-            mbuf.offload_udp_checksum(l2_len, l3_len, ipv6);
+            self.queue.offload_udp_checksum(&mut mbuf, l2_len, l3_len, ipv6);
         }
         self.waiting(urgency).push(mbuf);
         Ok(())

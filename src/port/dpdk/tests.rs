@@ -1,13 +1,16 @@
 //! The transmit rules, on DPDK's net_ring: a loop that holds 1,023 frames and refuses the next.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use dpdk_sys::{Device, DeviceSettings, Eal};
 
 use super::DpdkNic;
+use crate::net::ethernet::{Header, Vlan};
+use crate::net::{Envelope, Mac};
 use crate::pipeline::Urgency::{self, Emergency, Ordinary};
-use crate::port::nic::Nic;
+use crate::port::nic::{Nic, Offload};
 use crate::telemetry::{Counters, DropReason};
 
 /// DPDK starts once in a process, so this is one test.
@@ -42,6 +45,25 @@ fn emergencies_have_buffers_and_transmit_room_of_their_own() {
         nic.flush();
     }
     assert_eq!(drain(&mut nic), [Ordinary; 1023]);
+
+    // A short frame is padded, and not with what its buffer last held.
+    assert_eq!(nic.transmit(42, Ordinary, None, |frame| frame.fill(7)), Ok(()));
+    nic.flush();
+    assert_eq!(nic.receive(|frames| assert_eq!(frames[0].bytes, [&[7; 42][..], &[0; 18]].concat())), 1);
+
+    // An offloaded datagram passes the check of its lengths in both families.
+    for [source, destination] in [["192.0.2.1:1", "192.0.2.2:2"], ["[fd00::1]:1", "[fd00::2]:2"]] {
+        let [source, destination] = [source, destination].map(|it| it.parse::<SocketAddr>().unwrap().into());
+        let link =
+            Header { destination: Mac::default(), source: Mac::default(), vlan: Vlan::single(Some(7)) };
+        let envelope = Envelope { link, source, destination, id: 0 };
+        let piece = envelope.offloaded(&[1; 100]);
+        let (l2_len, l3_len) = (link.wire_len() as u8, envelope.ip_header_len() as u8);
+        let offload = Some(Offload { l2_len, l3_len, ipv6: !source.ip.is_v4() });
+        assert_eq!(nic.transmit(piece.wire_len(), Ordinary, offload, |to| piece.emit(to)), Ok(()));
+        nic.flush();
+        assert_eq!(nic.receive(|frames| assert_eq!(frames[0].bytes, piece.to_vec())), 1);
+    }
 
     assert_eq!(nic.transmit(9000, Emergency, None, |_| {}), Err(DropReason::TooLarge));
     drop(nic);
