@@ -53,6 +53,7 @@ fn the_package_has_the_binary_its_drivers_and_its_manual() {
     assert_eq!(setting("ExecStart"), format!("/usr/bin/sosedge run --config {}", &config[1..]));
     run(Command::new(tree.join("usr/bin/sosedge")).args(["check", "--config", &config]).current_dir(&tree));
     assert_eq!(read("lib/systemd/system/sosedge.service"), UNIT);
+    assert!(read("lib/systemd/system/sosedge-netns@.service").contains("ip netns add"));
     let page = run(Command::new("zcat").arg(tree.join("usr/share/man/man1/sosedge-flood.1.gz")));
     assert!(page.contains(r"\-\-rate"), "{page}");
     let completions = read("usr/share/bash-completion/completions/sosedge");
@@ -65,8 +66,10 @@ fn systemd_has_no_complaint_about_the_unit() {
     let folder = tempfile::tempdir().unwrap();
     let unit = folder.path().join("sosedge.service");
     fs::write(&unit, UNIT.replace("/usr/bin/sosedge", BINARY)).unwrap();
+    let namespace = folder.path().join("sosedge-netns@.service");
+    fs::write(&namespace, include_str!("../deploy/debian/sosedge-netns@.service")).unwrap();
     // An unknown key or a bad value is only a warning.
-    let said = run(Command::new("systemd-analyze").args(["verify", "--man=no"]).arg(unit));
+    let said = run(Command::new("systemd-analyze").args(["verify", "--man=no"]).args([unit, namespace]));
     assert!(!said.contains("sosedge"), "{said}");
 }
 
