@@ -10,6 +10,9 @@ use crate::spec::{Kind, Spec};
 use crate::tap::LinuxEnd;
 use crate::{Eal, Error, Pool, Queue, sys};
 
+/// Holds an INVITE with a location and an eCall's data.
+const JOINED_FRAME: u16 = 8192;
+
 #[derive(Clone, Debug)]
 pub struct DeviceSettings {
     pub queues: u16,
@@ -63,7 +66,11 @@ impl Device {
         let mut spec = Spec::parse(spec)?;
         if spec.kind == Kind::AfPacket {
             spec.set_default("qpairs", settings.queues);
-            spec.set_default("framecnt", RX_DESCRIPTORS);
+            spec.set_default("framecnt", RX_DESCRIPTORS / 2);
+            // The driver has Linux join IPv4 fragments, and cuts what then exceeds a frame of its ring.
+            if spec.value("framesz").or(spec.value("blocksz")).is_none() {
+                ["framesz", "blocksz"].into_iter().for_each(|key| spec.set_default(key, JOINED_FRAME));
+            }
         }
         let port = Arc::new(probe(eal, &spec)?);
         let mut setup = Setup { eal, spec: &spec, settings, id: port.id, warnings: Vec::new() };

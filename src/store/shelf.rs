@@ -14,6 +14,8 @@ const MOST_INCOMING: usize = 4096;
 /// At least so many of its own changes are remembered: far more than it makes while a row is on its way.
 const MOST_RECENT: usize = 1 << 14;
 
+type Stamps = HashMap<(Kind, Vec<u8>), u64>;
+
 pub struct Shelf {
     /// The disk first.
     targets: Vec<Arc<Progress>>,
@@ -21,7 +23,7 @@ pub struct Shelf {
     /// Its own kinds, and those that are loaded before them.
     kinds: usize,
     /// The stamps of its own changes: the latest, and those before.
-    recent: RefCell<[HashMap<(Kind, Vec<u8>), u64>; 2]>,
+    recent: RefCell<[Stamps; 2]>,
     latest: Cell<u64>,
 }
 
