@@ -23,6 +23,7 @@ mod diameter;
 mod ecscf;
 mod edge;
 mod flood;
+mod flow;
 mod lrf;
 mod names;
 mod net;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::key::Key;
 use super::problem::{Problem, Result};
 use super::{Config, Hop, Site};
-use crate::pipeline::Flow;
+use crate::flow::Flow;
 use crate::sip::Uri;
 
 /// For each list of URIs.

@@ -9,27 +9,9 @@ use serde::{Deserialize, Serialize};
 use super::key::Key;
 use super::problem::Result;
 use super::{Config, rules, values};
-use crate::net::{Endpoint, Ip};
+use crate::flow::Target;
+use crate::net::Ip;
 use crate::sip::{Transport, Uri};
-
-/// An address, and the transport that reaches it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Target {
-    pub transport: Transport,
-    pub endpoint: Endpoint,
-}
-
-impl From<Endpoint> for Target {
-    fn from(endpoint: Endpoint) -> Self {
-        Self { transport: Transport::Udp, endpoint }
-    }
-}
-
-impl fmt::Display for Target {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}{}", self.endpoint, self.transport.param())
-    }
-}
 
 /// One of the servers that a hop stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -30,7 +30,7 @@ mod values;
 pub use cluster::{Cluster, MOST_NODES};
 pub use device::Device;
 pub use ecscf::Ecscf;
-pub use hop::{Hop, Server, Target};
+pub use hop::{Hop, Server};
 pub use ipsec::Ipsec;
 pub use load::{load, parse};
 pub use lrf::{Lrf, Psap};
@@ -47,6 +47,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use crate::emergency::DialPlan;
+pub use crate::flow::Target;
 use crate::net::Mac;
 
 #[derive(Clone, Debug)]

@@ -7,8 +7,8 @@ use ipnet::IpNet;
 use super::key::Key;
 use super::problem::Result;
 use super::{Config, Target, values};
+use crate::flow::Flow;
 use crate::net::Ip;
-use crate::pipeline::Flow;
 use crate::sip::{Transport, Uri};
 
 const MOST_ADDRESSES: usize = 8;

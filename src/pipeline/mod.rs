@@ -37,7 +37,7 @@ use std::time::Duration;
 pub use attempt::{Attempt, Bearer, News, Note, Refused, Registered, Sent, calls_for_failover};
 pub use bindings::{Binding, Bucket, Buckets};
 pub use gate::Gate;
-pub use io::{BURST, Datagram, Egress, Flow, Urgency};
+pub use io::{BURST, Datagram, Egress, Urgency};
 pub use keys::{Key, Keys};
 pub use ledger::Ledger;
 pub use mailbox::Mailbox;
@@ -58,6 +58,7 @@ use triage::Triage;
 use waiting::Waiting;
 
 use crate::contain::contain;
+pub use crate::flow::Flow;
 use crate::telemetry::{Class, Counters, DropReason, Stopwatch};
 use crate::time::Time;
 
