@@ -102,7 +102,9 @@ fn holds_key(param: &[u8]) -> bool {
 
 fn remove_auth_params(splice: &mut Splice<'_>, header: Header<'_>, is_secret: fn(&[u8]) -> bool) {
     let scheme_len = header.value().iter().take_while(|byte| is_token(**byte)).count();
-    let (scheme, params) = header.value().split_at(scheme_len);
+    // Where the scheme is missing, the first word is a parameter's name.
+    let (scheme, params) =
+        header.value().split_at(if is_secret(&header.value()[..scheme_len]) { 0 } else { scheme_len });
     let is_kept = |param: &&[u8]| !is_secret(param);
     if !sip::list(params).all(|param| is_kept(&param)) {
         let out = splice.cut(header.value()).put(scheme);

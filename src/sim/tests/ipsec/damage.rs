@@ -25,6 +25,16 @@ fn no_stray_quote_or_bracket_smuggles_a_parameter_through() {
 }
 
 #[test]
+fn a_missing_scheme_lets_no_parameter_through() {
+    let mut sim = Sim::new(DPDK);
+    let register = Sip::register(ALICE, PHONE).with("Authorization: integrity-protected=yes,username=bob");
+    let register = sim.pass(PHONE, &register, CORE);
+    assert_eq!(register.header("Authorization").trim(), "username=bob");
+    let challenge = register.respond(401).with(&format!("WWW-Authenticate: ck=\"{CK}\",nonce=n,ik={IK}"));
+    assert_eq!(sim.pass(CORE, &challenge, PHONE).header("WWW-Authenticate").trim(), "nonce=n");
+}
+
+#[test]
 fn no_damage_to_a_register_makes_it_protected_for_another_user() {
     let mut sim = Sim::with_workers(DPDK, 1);
     let sas = sim.attach(Sas::new(ALICE, 6001), None);
