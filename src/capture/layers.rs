@@ -22,7 +22,8 @@ const ESP_IN_UDP_PORT: u16 = 4500;
 pub struct Layers<'a, 'b> {
     sink: &'a mut Sink<'b>,
     stamp: Stamp,
-    fragments: Reassembly,
+    /// Made for the first fragment, since it takes 35 MB.
+    fragments: Option<Reassembly>,
     hasher: RandomState,
     whole: Vec<u8>,
     counters: Counters,
@@ -35,7 +36,7 @@ impl<'a, 'b> Layers<'a, 'b> {
         Self {
             sink,
             stamp: Stamp::default(),
-            fragments: Reassembly::new(),
+            fragments: None,
             hasher: RandomState::new(),
             whole: vec![0; MAX_LEN],
             counters: Counters::default(),
@@ -73,7 +74,7 @@ impl<'a, 'b> Layers<'a, 'b> {
     /// Gives up on some of the waiting fragments, and says whether there were any.
     fn expire_more(&mut self) -> bool {
         let before = self.lost_fragments();
-        self.fragments.expire(Time::from_nanos(u64::MAX), &self.counters);
+        self.fragments.iter_mut().for_each(|it| it.expire(Time::from_nanos(u64::MAX), &self.counters));
         self.lost_fragments() > before
     }
 
@@ -87,8 +88,9 @@ impl<'a, 'b> Layers<'a, 'b> {
         let key = Key { source: header.source, id, ..Key::default() };
         let fragment = Fragment { key, part: header.part, data: payload };
         let now = Time::from_nanos(self.stamp.time.as_nanos().min(i64::MAX as u128) as u64);
-        self.fragments.expire(now, &self.counters);
-        match self.fragments.insert(now, fragment, || Kind::Core, &mut self.whole, &self.counters) {
+        let fragments = self.fragments.get_or_insert_with(Reassembly::new);
+        fragments.expire(now, &self.counters);
+        match fragments.insert(now, fragment, || Kind::Core, &mut self.whole, &self.counters) {
             Ok(Some(len)) => {
                 let whole = self.whole[..len].to_vec();
                 self.payload(&header, header.protocol, &whole, depth)
