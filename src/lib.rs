@@ -9,8 +9,13 @@
 pub mod emergency;
 pub mod sip;
 
+// Without it most of the crate is unreachable, and so needs no instrumenting.
+#[cfg(not(fuzzing))]
 #[doc(hidden)]
 pub mod cli;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzz;
 
 mod admin;
 mod capture;

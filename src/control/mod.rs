@@ -20,7 +20,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub use journal::Event;
 pub use keys::{Rotation, load_keys, reload_keys, rotate_keys};
 pub use record::Record;
@@ -73,7 +73,7 @@ impl Control {
     }
 
     /// Gives the events to the caller instead of a file.
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub fn detached(shared: Arc<Shared>, shelf: Shelf) -> (Self, crossbeam::channel::Receiver<Event>) {
         let status = Arc::default();
         let (journal, events) = Journal::detached(Arc::clone(&status));
@@ -81,7 +81,7 @@ impl Control {
     }
 
     /// Reaches the PCRFs this way instead of over TCP.
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub fn dial_with(&mut self, dial: impl crate::diameter::Dial + 'static) {
         self.rx = Rx::new(Box::new(dial));
     }

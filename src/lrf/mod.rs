@@ -7,7 +7,7 @@
 mod answer;
 mod area;
 mod cache;
-mod caller;
+pub mod caller;
 mod calls;
 mod case;
 mod client;
@@ -17,7 +17,7 @@ mod explain;
 mod inquiry;
 pub mod location;
 mod pools;
-mod protocol;
+pub mod protocol;
 mod server;
 mod service;
 mod setup;

@@ -92,7 +92,7 @@ impl<'a> Segment<'a> {
         put(put(put(buffer, wire.as_bytes()), self.options), self.payload);
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub fn to_frame(self, link: &super::ethernet::Header) -> Vec<u8> {
         let mut frame = vec![0; link.wire_len() + self.ip_header().wire_len() + self.wire_len()];
         self.emit(self.ip_header().emit(link, self.wire_len(), &mut frame));

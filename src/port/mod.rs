@@ -6,7 +6,7 @@ mod companion;
 #[cfg(feature = "dpdk")]
 pub mod dpdk;
 pub mod ethernet;
-mod nic;
+pub mod nic;
 pub mod sender;
 pub mod socket;
 pub mod station;

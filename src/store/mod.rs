@@ -5,7 +5,7 @@
 
 mod backlog;
 mod disk;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 mod memory;
 mod mirror;
 mod redis;
@@ -25,7 +25,7 @@ use crossbeam::channel::{SendTimeoutError, Sender};
 
 use self::backlog::Backlog;
 use self::disk::Disk;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub use self::memory::Memory;
 use self::mirror::Mirror;
 use self::redis::Redis;

@@ -106,7 +106,7 @@ impl Network {
         network
     }
 
-    fn without_companions(config: &Config, attachments: &[Attachment], hooks: Arc<dyn Hooks>) -> Self {
+    pub fn without_companions(config: &Config, attachments: &[Attachment], hooks: Arc<dyn Hooks>) -> Self {
         assert_eq!(config.ports.len(), attachments.len());
         let interface = |(index, &attachment): (usize, &Attachment)| {
             let companion = Arc::new(Companion::new(config, index, attachment.mac));
