@@ -30,6 +30,12 @@ pub struct Edge {
 impl Edge {
     /// In a new namespace. `keys` is TOML with dotted keys.
     pub fn start(lab: &Lab, wire: Wire<'_>, keys: &str) -> Result<Self> {
+        lab.run("rm -rf state")?;
+        Self::restart(lab, wire, keys)
+    }
+
+    /// The same, with what the last edge has stored.
+    pub fn restart(lab: &Lab, wire: Wire<'_>, keys: &str) -> Result<Self> {
         if matches!(wire, Wire::Socket) { lab.isolate_on_loopback() } else { lab.isolate() }?;
         configure(lab, wire, keys)?;
         let mut process = lab.start("edge", &format!("'{}' run --config edge.toml", lab.sosedge))?;

@@ -9,6 +9,7 @@ mod parse;
 mod peers;
 mod promise;
 mod replay;
+mod restart;
 mod soak;
 mod streams;
 mod survival;
@@ -61,6 +62,8 @@ enum Suite {
     Latency,
     /// A million sources, a million registrations, two workers
     Scale,
+    /// A crash with a million registrations
+    Restart,
     /// Emergency calls over TCP, TLS and ESP under each of four floods
     Transports,
     /// The highest flood of spoofed SYNs that a new caller survives
@@ -105,6 +108,7 @@ fn run(args: &Args, table: &mut Table) -> Result {
                 Suite::Goodput => promise::goodput(&lab, table),
                 Suite::Latency => memif::latency(&lab, table),
                 Suite::Scale => replay::scale(&lab, table).and_then(|()| memif::registrations(&lab, table)),
+                Suite::Restart => restart::after_a_crash(&lab, table),
                 Suite::Transports => streams::under_each_flood(&lab, table),
                 Suite::Syn => streams::spoofed_syns(&lab, table),
                 Suite::Tcp => streams::memory(&lab, table).and_then(|()| streams::forward(&lab, table)),

@@ -32,21 +32,33 @@ pub fn latency(lab: &Lab, table: &mut Table) -> Result {
     Ok(())
 }
 
+fn sources(phones: u32) -> String {
+    format!("{NO_PROBES} --source-net 100.64.0.0/10 --sources {phones}")
+}
+
+/// Says how many have registered.
+pub fn register(lab: &Lab, edge: &Edge, phones: u32) -> Result<f64> {
+    flood(
+        lab,
+        &format!("{} --mix register --rate 100k --duration {}ms", sources(phones), 100 + phones / 45),
+    )?;
+    let registered = edge.metric("registrations{")?;
+    if registered < 0.99 * f64::from(phones) {
+        return Err(format!("only {registered} of {phones} phones have registered").into());
+    }
+    Ok(registered)
+}
+
 /// One tester cannot keep a worker busy, so this compares the packets for each second of the worker's time.
 pub fn registrations(lab: &Lab, table: &mut Table) -> Result {
     let [few, many] = [1000, 1_000_000].map(|phones| {
         let mut edge = Edge::start(lab, Wire::Memif, "")?;
-        let sources = format!("{NO_PROBES} --source-net 100.64.0.0/10 --sources {phones}");
-        flood(lab, &format!("{sources} --mix register --rate 100k --duration {}ms", 100 + phones / 45))?;
-        let registered = edge.metric("registrations{")?;
-        if registered < 0.99 * f64::from(phones) {
-            return Err(format!("only {registered} of {phones} phones have registered").into());
-        }
+        register(lab, &edge, phones)?;
         edge.reload(lab, Wire::Memif, LIMITS)?;
         let work =
             || Result::Ok([edge.metric("rx_packets_total")?, edge.metric("worker_busy_seconds_total")?]);
         let before = work()?;
-        flood(lab, &format!("{sources} --rate 20M --duration 2s"))?;
+        flood(lab, &format!("{} --rate 20M --duration 2s", sources(phones)))?;
         work().map(|after| (after[0] - before[0]) / (after[1] - before[1]))
     });
     table.compare("shed, a million registrations", many?, ("a thousand", few?), Mark::Times(0.5));
