@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use super::Failure;
 use crate::config::{self, host::Host};
-use crate::{ecscf, lrf};
+use crate::{control, ecscf, lrf};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -20,7 +20,11 @@ pub fn main(args: Args) -> Result<(), Failure> {
     let has_sockets = config.ports.iter().any(|port| port.driver == config::Driver::Socket);
     let lrf = config.lrf.as_ref().map(lrf::Setup::load).transpose().map_err(Failure::Usage)?;
     let misfits = config.ecscf.iter().zip(&lrf).flat_map(|(ecscf, lrf)| ecscf::findings(ecscf, lrf));
-    let findings = lrf.iter().flat_map(lrf::Setup::findings).chain(misfits);
+    let findings = lrf
+        .iter()
+        .flat_map(lrf::Setup::findings)
+        .chain(misfits)
+        .chain(control::fault_in_keys(&config.state_dir));
     let warnings: Vec<String> =
         config.warnings.into_iter().chain(lacks.iter().map(ToString::to_string)).chain(findings).collect();
     let verdict = match warnings.len() {

@@ -7,7 +7,7 @@ use std::io::{self, Read};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use tracing::warn;
@@ -25,18 +25,18 @@ const RENEW_AFTER: Duration = Duration::from_secs(900);
 pub struct Epochs {
     path: PathBuf,
     associations: Arc<Associations>,
-    wanted: AtomicU32,
     is_clustered: bool,
     has_failed: AtomicBool,
 }
 
 impl Epochs {
     /// Leases this run's first epoch.
-    pub fn open(state_dir: &Path, associations: &Arc<Associations>, is_clustered: bool) -> Arc<Self> {
+    pub fn open(state_dir: &Path, associations: &Arc<Associations>, is_clustered: bool) -> Self {
         let path = state_dir.join(NAME);
         let first = read(&path).unwrap_or(0).saturating_add(1);
         let (associations, has_failed) = (Arc::clone(associations), AtomicBool::new(false));
-        let epochs = Self { path, associations, wanted: first.into(), is_clustered, has_failed };
+        let epochs = Self { path, associations, is_clustered, has_failed };
+        epochs.associations.lease.ask_for(first);
         // Other nodes remember the epoch if the disk does not. Alone, a lost file leaves no SA below the first.
         let is_leased = epochs.lease(first);
         epochs.associations.lease.trust_below(if is_clustered {
@@ -44,32 +44,18 @@ impl Epochs {
         } else {
             first * u32::from(is_leased)
         });
-        Arc::new(epochs)
+        epochs
     }
 
-    pub fn ask_for(&self, epoch: u32) {
-        self.wanted.fetch_max(epoch, Relaxed);
-    }
-
-    pub fn ask_for_next(&self) {
-        self.ask_for(self.wanted.load(Relaxed).saturating_add(1));
-    }
-
-    pub fn is_settled(&self) -> bool {
-        self.wanted.load(Relaxed) <= self.associations.lease.epoch()
-    }
-
-    pub fn run(&self, clock: impl Clock, stop: &AtomicBool) {
-        let mut renewable = Time::default();
+    pub fn run(self, clock: impl Clock, stop: &AtomicBool) {
+        let (lease, mut renewable) = (&self.associations.lease, Time::default());
         while !stop.load(Relaxed) {
-            if clock.now() >= renewable && self.associations.lease.take_running_out() {
+            if clock.now() >= renewable && lease.take_running_out() {
                 renewable = clock.now() + RENEW_AFTER;
-                self.ask_for_next();
+                lease.ask_for_next();
             }
-            if !self.is_settled() && !self.lease(self.wanted.load(Relaxed)) {
-                std::thread::sleep(100 * REST);
-            }
-            std::thread::sleep(REST);
+            let has_failed = lease.wanted().is_some_and(|epoch| !self.lease(epoch));
+            std::thread::sleep(if has_failed { 100 * REST } else { REST });
         }
     }
 

@@ -29,6 +29,8 @@ use crate::time::{Clock, Time};
 const REST: Duration = Duration::from_millis(1);
 /// In each direction before the other has its turn.
 const BATCH: usize = 64;
+/// Longer than a node may take to load.
+const HEARD_WITHIN: Duration = Duration::from_secs(35);
 const SOCKET_BUFFER: usize = 4 << 20;
 
 /// What the main thread and the metrics share with it.
@@ -48,7 +50,6 @@ pub struct Link {
     socket: UdpSocket,
     seal: Seal,
     roll: Roll,
-    epochs: Arc<Epochs>,
     presence: Arc<Presence>,
     /// Of our last letter.
     stamp: u64,
@@ -57,7 +58,7 @@ pub struct Link {
 
 impl Link {
     /// None for a node on its own.
-    pub fn open(config: &Config, shared: &Arc<Shared>, epochs: &Arc<Epochs>) -> io::Result<Option<Self>> {
+    pub fn open(config: &Config, shared: &Arc<Shared>) -> io::Result<Option<Self>> {
         let own = config.cluster.address_of(config.sip.node);
         let Some(address) = own.filter(|_| shared.nodes.rings.is_some()) else { return Ok(None) };
         let socket = UdpSocket::bind(address)
@@ -70,7 +71,6 @@ impl Link {
             socket,
             seal: Seal::new(&shared.keys.secret("nodes"))?,
             roll: Roll::new(config.sip.node),
-            epochs: Arc::clone(epochs),
             presence: Arc::default(),
             stamp: 0,
             buffer: Vec::new(),
@@ -103,6 +103,7 @@ impl Link {
 
     pub fn run(mut self, clock: impl Clock, stop: &AtomicBool) {
         let (start, mut next_beat, mut inbound) = (clock.now(), Time::default(), vec![0; 1 << 16]);
+        let mut greeting = Some(start + HEARD_WITHIN);
         while !stop.load(Relaxed) {
             let now = clock.now();
             let received = (0..BATCH).take_while(|_| self.receive(now, &mut inbound)).count();
@@ -111,6 +112,13 @@ impl Link {
                 next_beat = now + BEAT_EVERY;
                 self.call_the_roll(now);
                 self.beat(now, self.shared.nodes.is_serving());
+                if greeting.take_if(|until| now > *until).is_some() {
+                    for (node, address) in
+                        self.others().into_iter().filter(|(it, _)| !self.shared.nodes.has_lived(*it))
+                    {
+                        warn!("node {node} at {address} is not heard, or does not hear this one");
+                    }
+                }
                 self.presence.has_listened.store(now - start > 3 * BEAT_EVERY, Relaxed);
             }
             if received + self.pass_parcels() == 0 {
@@ -142,9 +150,9 @@ impl Link {
             has_changed = true;
         }
         nodes.set_living(living);
-        self.epochs.ask_for(self.roll.epoch());
+        self.shared.associations.lease.ask_for(self.roll.epoch());
         if has_changed {
-            self.epochs.ask_for_next();
+            self.shared.associations.lease.ask_for_next();
         }
     }
 

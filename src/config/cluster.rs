@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use redis::{ConnectionAddr, IntoConnectionInfo};
 
 use super::key::Key;
-use super::problem::Result;
+use super::problem::{Problem, Result};
 use super::values;
 
 /// An SPI and a block of ESP sequence numbers name their node in four bits.
@@ -59,9 +59,10 @@ fn url(key: &Key) -> Result<String> {
         let info = text.into_connection_info();
         info.is_ok_and(|info| matches!(info.addr(), ConnectionAddr::Tcp(..) | ConnectionAddr::Unix(_)))
     };
-    key.parsed("a URL like \"redis://:password@192.0.2.30:6379/0\", without TLS", |text| {
-        is_plain(text).then(|| text.into())
-    })
+    let what = "a URL like \"redis://:password@192.0.2.30:6379/0\", without TLS, and with the password percent-encoded";
+    // Its line would show the password.
+    key.parsed(what, |text| is_plain(text).then(|| text.into()))
+        .map_err(|problem| Problem { span: None, ..problem })
 }
 
 #[cfg(test)]

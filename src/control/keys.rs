@@ -49,6 +49,13 @@ pub fn load_keys(state_dir: &Path) -> io::Result<Keys> {
     file.and_then(|file| file.keys()).map_err(|error| with_remedy(&path, &error))
 }
 
+/// What is wrong with the file's content. A start makes a missing one, and may run as another user.
+pub fn fault_in_keys(state_dir: &Path) -> Option<String> {
+    let path = state_dir.join(NAME);
+    let error = KeyFile::read(&path).and_then(|file| file.keys()).err()?;
+    (error.kind() == ErrorKind::InvalidData).then(|| with_remedy(&path, &error).to_string())
+}
+
 /// Has a running edge take up a rotation.
 pub fn reload_keys(state_dir: &Path, keys: &Keys) -> io::Result<()> {
     let path = state_dir.join(NAME);

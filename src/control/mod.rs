@@ -22,7 +22,7 @@ use std::time::{Duration, SystemTime};
 
 #[cfg(any(test, fuzzing))]
 pub use journal::Event;
-pub use keys::{Rotation, load_keys, reload_keys, rotate_keys};
+pub use keys::{Rotation, fault_in_keys, load_keys, reload_keys, rotate_keys};
 pub use record::Record;
 #[cfg(test)]
 pub use rx::Event as RxEvent;
@@ -55,6 +55,7 @@ pub struct Control {
     status: Arc<Status>,
     journal: Journal,
     shelf: Shelf,
+    stored_epoch: u32,
     parser: Parser,
     registrar: Registrar,
     supervisor: Supervisor,
@@ -92,6 +93,7 @@ impl Control {
             status,
             journal,
             shelf,
+            stored_epoch: 0,
             parser: Parser::new(),
             registrar: Registrar::default(),
             supervisor: Supervisor::default(),
@@ -129,6 +131,7 @@ impl Control {
             status,
             journal,
             shelf,
+            stored_epoch,
             parser,
             registrar,
             supervisor,
@@ -146,6 +149,7 @@ impl Control {
             // A row that ended the process would do so at every start, and on every node.
             contain(|| match row.kind {
                 stored::call::KIND => supervisor.restore(post, &row),
+                stored::epoch::KIND => stored::epoch::restore(post, &row),
                 _ => registrar.restore(post, &row),
             })
         };
@@ -183,6 +187,7 @@ impl Control {
         rx.tick(post, supervisor);
         registrar.tick(post);
         throttle.tick(post);
+        stored::epoch::save(post, stored_epoch);
         busy || notes_wait
     }
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::post::Post;
 use super::stored::call::Orphan;
+use crate::pipeline::Sent;
 use crate::time::Time;
 
 const MOST_BYTES: usize = 16 << 20;
@@ -37,11 +38,14 @@ impl Orphans {
             return Vec::new();
         }
         self.next_look = now + LOOK_EVERY;
-        // Until it serves, this node may not know who lives, nor who has taken its calls over.
-        let is_ours = |node| {
-            nodes.is_serving() && (node == nodes.own || nodes.rings.is_some() && nodes.owner(node).is_none())
+        let is_ours = |sent: &Sent| match sent.token.node {
+            // Until it serves, this node may not know who lives, nor who has taken its calls over.
+            _ if !nodes.is_serving() => false,
+            // Nodes that share only Redis may have the same number.
+            node if node == nodes.own => sent.at == Time::default(),
+            node => nodes.has_lived(node) && nodes.owner(node).is_none(),
         };
-        let leaving = self.waiting.extract_if(|_, it| it.until <= now || is_ours(it.sent.token.node));
+        let leaving = self.waiting.extract_if(|_, it| it.until <= now || is_ours(&it.sent));
         let leaving = leaving.map(|(_, orphan)| orphan).inspect(|orphan| self.bytes -= orphan.bytes.len());
         leaving.filter(|orphan| orphan.until > now).collect()
     }

@@ -32,6 +32,8 @@ pub struct Registrar {
     /// The emergency ones, by when they were last used and then by the digests of their flow and user.
     by_use: BTreeMap<(Time, u64, u64), Flow>,
     upkeep: Upkeep<Arc<Binding>>,
+    /// So many buckets are yet to be stored again, since the disk has lost changes.
+    unstored: usize,
     pub keeper: Keeper,
 }
 
@@ -264,7 +266,20 @@ impl Registrar {
     /// Frees what has expired. Workers do not wait for this: they look at the time themselves.
     pub fn tick(&mut self, post: &Post<'_>) {
         let Context { shared, now, .. } = post.cx;
+        if post.shelf.wants_refill() {
+            self.unstored = shared.bindings.len();
+            self.keeper.unstored = shared.associations.buckets.len();
+        }
         for place in self.upkeep.tick(shared.bindings.len(), self.counts == [0; 2], now) {
+            if let Some(left) = self.unstored.checked_sub(1) {
+                self.unstored = left;
+                shared
+                    .bindings
+                    .load(place)
+                    .all()
+                    .iter()
+                    .for_each(|binding| stored::binding::save(post, binding));
+            }
             if shared.bindings.load(place).all().iter().any(|binding| binding.expires <= now) {
                 self.replace(post, place, |_| ());
             }

@@ -8,7 +8,8 @@ use super::journal::{Event, Journal};
 use super::orphans::Orphans;
 use super::post::Post;
 use super::record::{Outcome, Record};
-use super::stored::{self, call::Orphan};
+use super::stored;
+use super::stored::call::{Orphan, Word};
 use crate::pipeline::{Note, Peer, Refused, Sent, TRANSACTION_SECONDS};
 use crate::sip::{CSeq, Message, Method, Name, Parser, StartLine};
 use crate::store::Row;
@@ -35,6 +36,8 @@ pub struct Supervisor {
     /// Those that ICMP errors have named since the last tick.
     unreachable: Vec<Peer>,
     orphans: Orphans,
+    /// The transactions that were orphans, by call.
+    inherited: HashMap<u64, u64>,
 }
 
 impl Supervisor {
@@ -80,16 +83,37 @@ impl Supervisor {
 
     /// Takes the store's word on a call from the last run, or of another node.
     pub fn restore(&mut self, post: &Post<'_>, row: &Row) {
-        if let Some((call, orphan)) = stored::call::restore(post, row) {
-            self.orphans.update(post, call, orphan);
+        let Some((call, word)) = stored::call::read(post, row) else { return };
+        let inherited = self.inherited.get(&call).copied();
+        let transaction = word.as_ref().map(|word| word.transaction).or(inherited);
+        // Another node is at work on it after all. It has the responses, so this one would only hear silence.
+        let gives_way = |own: &Call| match &word {
+            _ if !own.is_silent() => false,
+            Some(Word { orphan: Some(_), node, .. }) => {
+                inherited.is_some() && post.cx.shared.nodes.is_living(*node)
+            }
+            Some(Word { orphan: None, .. }) | None => true,
+        };
+        if let Some((transaction, (own, _))) = transaction.and_then(|it| Some((it, self.calls.get(&it)?))) {
+            if !gives_way(own) {
+                return;
+            }
+            self.bytes -= self.take(transaction).map_or(0, |own| own.size());
+            self.inherited.remove(&call);
+            post.cx.shared.release_attempt(transaction, post.cx.now);
+            post.status.calls_supervised.set(self.calls.len() as u64);
+            post.journal.write(Event::Ended { call });
         }
+        word.iter().for_each(|word| word.follow(post, call));
+        self.orphans.update(post, call, word.and_then(|word| word.orphan));
     }
 
     fn resume(&mut self, post: &Post<'_>, Orphan { mut sent, bytes, tried, .. }: Orphan) {
-        let transaction = sent.transaction;
+        let Sent { transaction, call, .. } = sent;
         if !self.calls.contains_key(&transaction) {
             (sent.forwarded, sent.token.node) = (post.cx.now, post.cx.shared.nodes.own);
             self.start(post, sent, &bytes);
+            self.inherited.extend(self.calls.contains_key(&transaction).then_some((call, transaction)));
             self.update(post, transaction, |call| call.resume(post, &tried));
         }
     }
@@ -216,6 +240,7 @@ impl Supervisor {
             self.calls.insert(transaction, (call, due));
         } else {
             self.bytes -= call.size();
+            self.inherited.remove(&call.digest());
             call.finish(post);
         }
         post.status.calls_supervised.set(self.calls.len() as u64);

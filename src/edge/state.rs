@@ -23,7 +23,7 @@ const LOAD_WITHIN: Duration = Duration::from_secs(30);
 
 pub struct State {
     store: Store,
-    epochs: Option<Arc<Epochs>>,
+    shared: Arc<Shared>,
     presence: Option<Arc<Presence>>,
     /// Other nodes can take the calls while this one loads.
     has_stand_ins: bool,
@@ -42,12 +42,14 @@ impl State {
         (crew, metrics): (&mut Crew, &mut Metrics),
     ) -> Result<(Self, Shelves), Error> {
         let is_clustered = shared.nodes.rings.is_some();
-        let needs_epochs = !config.ports.is_empty() && (config.ipsec.is_some() || is_clustered);
-        let epochs =
-            needs_epochs.then(|| Epochs::open(&config.state_dir, &shared.associations, is_clustered));
         let mut presence = None;
-        if let Some(epochs) = epochs.clone() {
-            if let Some(link) = Link::open(config, shared, &epochs)? {
+        if !config.ports.is_empty() && (config.ipsec.is_some() || is_clustered) {
+            let epochs = Epochs::open(&config.state_dir, &shared.associations, is_clustered);
+            crew.spawn("epochs".into(), move |stop| {
+                epochs.run(clock, stop);
+                Ok(())
+            })?;
+            if let Some(link) = Link::open(config, shared)? {
                 link.add_metrics(metrics);
                 presence = Some(link.presence());
                 crew.spawn("cluster".into(), move |stop| {
@@ -55,10 +57,6 @@ impl State {
                     Ok(())
                 })?;
             }
-            crew.spawn("epochs".into(), move |stop| {
-                epochs.run(clock, stop);
-                Ok(())
-            })?;
         }
 
         let redis = config.cluster.redis.as_deref().map(|url| (url, shared.keys.secret("store")));
@@ -69,7 +67,7 @@ impl State {
         let (store, shelves) = Store::open(&config.state_dir, redis, kinds)?;
         store.add_metrics(metrics);
         let has_stand_ins = is_clustered || redis.is_some();
-        Ok((Self { store, epochs, presence, has_stand_ins, is_loaded: false }, shelves))
+        Ok((Self { store, shared: Arc::clone(shared), presence, has_stand_ins, is_loaded: false }, shelves))
     }
 
     /// Callers who have been repeating their INVITE come first after a crash. Unless the store is large, this
@@ -86,7 +84,7 @@ impl State {
         let is_done = || {
             self.store.is_loaded()
                 && self.presence.iter().all(|presence| presence.has_listened.load(Relaxed))
-                && self.epochs.iter().all(|epochs| epochs.is_settled())
+                && self.shared.associations.lease.wanted().is_none()
         };
         if !self.is_loaded && is_done() {
             self.is_loaded = true;

@@ -264,7 +264,7 @@ impl Calls {
 
 fn save(shelf: &Shelf, id: &CallId, record: &Record) {
     match record.is_fetchable() {
-        true => shelf.put(KIND, id, record, record.expires),
+        true => _ = shelf.put(KIND, id, record, record.expires),
         false => shelf.remove(KIND, id, record.expires),
     }
 }

@@ -40,6 +40,8 @@ pub struct Nodes {
     pub own: u8,
     /// A bit for each other node that serves.
     living: AtomicU16,
+    /// The same for all that have since this one started.
+    lived: AtomicU16,
     /// The tables are loaded and the workers run, so the others may pass parcels here.
     is_serving: AtomicBool,
     /// Only in a cluster.
@@ -54,7 +56,13 @@ impl Nodes {
             esp: Mailbox::new(LETTERS),
         };
         let rings = (config.cluster.nodes.len() > 1).then(rings);
-        Self { own: config.sip.node, living: AtomicU16::new(0), is_serving: rings.is_none().into(), rings }
+        Self {
+            own: config.sip.node,
+            living: AtomicU16::new(0),
+            lived: AtomicU16::new(0),
+            is_serving: rings.is_none().into(),
+            rings,
+        }
     }
 
     pub fn is_serving(&self) -> bool {
@@ -67,6 +75,12 @@ impl Nodes {
 
     pub fn set_living(&self, others: u16) {
         self.living.store(others, Relaxed);
+        self.lived.fetch_or(others, Relaxed);
+    }
+
+    /// Only then is its silence a sign of its death, and not of a firewall.
+    pub fn has_lived(&self, node: u8) -> bool {
+        node < MOST_NODES && self.lived.load(Relaxed) >> node & 1 == 1
     }
 
     pub fn is_living(&self, node: u8) -> bool {

@@ -30,7 +30,10 @@ impl Cluster {
     pub fn new(keys: &str, count: usize) -> Self {
         let nodes: Vec<_> = (0..count).map(|node| format!("{node} = '10.9.0.{}'", node + 1)).collect();
         let mut cluster = Self {
-            keys: format!("{keys}\ncluster.nodes = {{ {} }}", nodes.join(", ")),
+            keys: format!(
+                "{keys}\ncluster.redis = 'redis://192.0.2.9'\ncluster.nodes = {{ {} }}",
+                nodes.join(", ")
+            ),
             nodes: (0..count).map(|_| None).collect(),
             since: vec![Duration::ZERO; count],
             store: Memory::default(),

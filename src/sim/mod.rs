@@ -20,7 +20,7 @@ use crossbeam::channel::Receiver;
 use crate::config::{self, Config};
 use crate::control::{Control, Event};
 use crate::pipeline::{Flow, Keys, Shared};
-use crate::store::{Memory, Shelf};
+use crate::store::Shelf;
 use crate::telemetry::{Class, Counters, DropReason, Latencies};
 use crate::time::{Clock, Time};
 use crate::worker::Worker;
@@ -82,7 +82,7 @@ impl Sim {
     }
 
     fn with_workers(keys: &str, workers: usize) -> Self {
-        Self::start(keys, workers, Memory::default().shelf(), SystemTime::UNIX_EPOCH)
+        Self::start(keys, workers, Shelf::forgetful(), SystemTime::UNIX_EPOCH)
     }
 
     fn start(keys: &str, workers: usize, shelf: Shelf, started: SystemTime) -> Self {

@@ -1,15 +1,19 @@
 //! The thread that loads the file and then writes behind, and what it does about a file that fails.
 
 use std::path::PathBuf;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Mutex, TryLockError};
 use std::thread;
+use std::time::{Duration, Instant};
 
 use tracing::{info, warn};
 
 use super::sqlite::{self, Database, Result};
-use super::{Core, Kind, RETRY_EVERY, Row, WRITE_EVERY, lock};
+use super::{Core, Kind, RETRY_EVERY, Row, WRITE_EVERY};
 use crate::time::unix_now;
+
+/// A disk that hangs under one thread must not hold up the other, which talks to Redis.
+const LONGEST_WAIT: Duration = Duration::from_secs(1);
 
 pub struct Disk {
     path: PathBuf,
@@ -20,6 +24,7 @@ pub struct Disk {
 }
 
 /// How far a reading of the whole file has come.
+#[derive(Clone)]
 pub struct Scan {
     /// The next one last.
     kinds: Vec<Kind>,
@@ -56,7 +61,17 @@ impl Disk {
 
     /// Runs `work` again on a new file if it finds the old one unusable.
     fn with<T>(&self, work: impl Fn(&mut Database) -> Result<T>) -> Result<T> {
-        let mut slot = lock(&self.database);
+        let start = Instant::now();
+        let mut slot = loop {
+            match self.database.try_lock() {
+                Ok(slot) => break slot,
+                Err(TryLockError::Poisoned(slot)) => break slot.into_inner(),
+                Err(TryLockError::WouldBlock) if start.elapsed() > LONGEST_WAIT => {
+                    return Err(sqlite::Error::Busy);
+                }
+                Err(TryLockError::WouldBlock) => thread::sleep(Duration::from_micros(200)),
+            }
+        };
         let mut attempt = || {
             let mut database = slot.take().map_or_else(|| Database::open(&self.path), Ok)?;
             work(&mut database).inspect(|_| *slot = Some(database))
@@ -76,7 +91,7 @@ impl Disk {
 
 pub fn run(core: &Core) {
     let (Core { disk, on_disk: progress, .. }, path) = (core, core.disk.path.display());
-    let (mut scan, mut batch, mut is_failing) = (Scan::new(core), Vec::new(), false);
+    let (mut scan, mut is_failing) = (Scan::new(core), false);
     loop {
         let is_last = core.is_stopping();
         // Reading goes on while writing fails, as on a full disk.
@@ -84,20 +99,11 @@ pub fn run(core: &Core) {
         progress.is_read.store(scan.is_done(), Relaxed);
         progress.kinds_read.store(core.readers.len() - scan.kinds.len(), Relaxed);
         let is_loading = read.is_ok() && !scan.is_done();
-        let mut write = || {
-            if batch.is_empty() {
-                batch = progress.backlog.take();
-            }
-            if !batch.is_empty() {
-                disk.with(|database| database.write(&batch, disk.keeps_removals, unix_now()))?;
-            }
-            batch = Vec::new();
-            Ok(())
-        };
-        // A batch that has failed comes first, so the last turn needs a second write.
+        progress.was_unreadable.fetch_or(read.is_err(), Relaxed);
+        let write =
+            |rows: &[Row]| disk.with(|database| database.write(rows, disk.keeps_removals, unix_now()));
         let skips = is_failing && is_loading && !is_last;
-        let written =
-            if skips { Ok(()) } else { write().and_then(|()| if is_last { write() } else { Ok(()) }) };
+        let written = if skips { Ok(()) } else { progress.backlog.write(write) };
         let outcome = read.and(written);
         match &outcome {
             Err(why) if !is_failing => {
@@ -107,7 +113,11 @@ pub fn run(core: &Core) {
             _ => {}
         }
         is_failing = outcome.is_err() || skips;
-        progress.failures.fetch_add(disk.set_aside.swap(0, Relaxed) + u64::from(outcome.is_err()), Relaxed);
+        let set_aside = disk.set_aside.swap(0, Relaxed);
+        if set_aside > 0 {
+            progress.backlog.note_loss();
+        }
+        progress.failures.fetch_add(set_aside + u64::from(outcome.is_err()), Relaxed);
         progress.is_up.store(!is_failing, Relaxed);
         match (is_last, is_loading) {
             (true, _) => return,

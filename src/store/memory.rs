@@ -27,7 +27,12 @@ impl Memory {
     pub fn sync(&mut self) {
         self.shelves.retain(|(progress, ..)| Arc::strong_count(progress) > 1);
         for writer in 0..self.shelves.len() {
-            for row in self.shelves[writer].0.backlog.take() {
+            let mut rows = Vec::new();
+            let Ok(()) = self.shelves[writer].0.backlog.write(|batch| {
+                rows.extend_from_slice(batch);
+                Ok::<_, std::convert::Infallible>(())
+            });
+            for row in rows {
                 let name = (row.kind, row.key.clone());
                 if self.rows.get(&name).is_none_or(|other| other.stamp < row.stamp) {
                     let others = self.shelves.iter_mut().enumerate().filter(|(place, _)| *place != writer);
@@ -48,7 +53,7 @@ impl Memory {
 
     /// Adds a row as an earlier release has written it.
     pub fn insert(&mut self, kind: Kind, key: &[u8], value: &str, expires: u64) {
-        let row = Row { kind, key: key.into(), value: value.into(), expires, stamp: 1 };
+        let row = Row { kind, key: key.into(), value: value.into(), expires, kept: expires, stamp: 1 };
         self.rows.insert((kind, key.into()), row);
     }
 }

@@ -6,13 +6,14 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
+use std::time::Instant;
 
-use redis::RedisResult;
+use redis::{RedisError, RedisResult};
 use tracing::{info, warn};
 
 use super::disk::Scan;
 use super::redis::{MOST_AT_ONCE, Redis, Session};
-use super::{Core, Kind, Progress, RETRY_EVERY, WRITE_EVERY};
+use super::{Core, Kind, Progress, RETRY_EVERY, WRITE_EVERY, sqlite};
 
 enum Stage {
     Reading { cursor: u64 },
@@ -25,45 +26,43 @@ pub struct Mirror {
     progress: Arc<Progress>,
     redis: Redis,
     kinds: Vec<Kind>,
-    /// What has been logged: that Redis is away, and that it has rows under another key.
-    is_away: bool,
+    /// When Redis last refused a write, as a full one or a replica does. It can still be read.
+    refused: Option<Instant>,
+    /// What has been logged: what is wrong, and that Redis has rows under another key.
+    trouble: Option<String>,
     has_foreign_rows: bool,
 }
 
 impl Mirror {
     pub fn new(core: Arc<Core>, progress: Arc<Progress>, redis: Redis) -> Self {
-        Self { kinds: core.kinds().collect(), core, progress, redis, is_away: false, has_foreign_rows: false }
+        let kinds = core.kinds().collect();
+        Self { core, progress, redis, kinds, refused: None, trouble: None, has_foreign_rows: false }
     }
 
     pub fn run(mut self) {
         // A row from the disk must not follow a later one from Redis.
-        let (core, disk) = (Arc::clone(&self.core), Arc::clone(&self.core.on_disk));
-        while !disk.is_read.load(Relaxed) && disk.failures.load(Relaxed) == 0 && !core.is_stopping() {
+        while !self.core.on_disk.is_done_reading() && !self.core.is_stopping() {
             thread::park_timeout(WRITE_EVERY);
         }
-        while !core.is_stopping() {
+        while !self.core.is_stopping() {
             let outcome = self.redis.connect().and_then(|mut session| self.follow(&mut session));
             self.progress.is_read.store(false, Relaxed);
             if let Err(why) = outcome {
-                if !std::mem::replace(&mut self.is_away, true) {
-                    warn!("Redis at {}: {why}; this node serves from what it has", self.redis.address());
-                }
-                self.progress.is_up.store(false, Relaxed);
-                self.progress.failures.fetch_add(1, Relaxed);
+                self.progress.was_unreadable.store(true, Relaxed);
+                self.report(&why);
                 thread::park_timeout(RETRY_EVERY);
             }
         }
     }
 
-    /// Returns when the edge stops, or if changes have been missed.
+    /// Returns when the edge stops, or when all has to be read again.
     fn follow(&mut self, session: &mut Session) -> RedisResult<()> {
         let mut stage = Stage::Reading { cursor: 0 };
         loop {
             let is_last = self.core.is_stopping();
-            self.write(session)?;
-            self.progress.is_up.store(true, Relaxed);
-            if std::mem::take(&mut self.is_away) {
-                info!("Redis at {} is back, and this node catches up", self.redis.address());
+            if self.refused.is_none_or(|at| at.elapsed() >= RETRY_EVERY) {
+                let written = self.progress.backlog.write(|rows| self.redis.write(session, rows));
+                self.note_write(written)?;
             }
             let Some((names, has_more)) = self.redis.changes(session)?.filter(|_| !is_last) else {
                 return Ok(());
@@ -80,33 +79,60 @@ impl Mirror {
                         Stage::Reading { cursor }
                     }
                 }
-                Stage::Offering(mut scan) => match self.core.disk.next_page(&mut scan) {
-                    Ok(rows) if !scan.is_done() => {
-                        self.redis.write(session, &rows).map(|()| Stage::Offering(scan))?
-                    }
-                    // The disk's own thread reports its failures.
-                    Ok(_) | Err(_) => Stage::Following,
-                },
-                Stage::Following if self.progress.backlog.take_overflow() => {
+                Stage::Offering(scan) if self.refused.is_none() => self.offer(session, scan)?,
+                Stage::Following if self.progress.backlog.take_loss() => {
                     Stage::Offering(Scan::new(&self.core))
                 }
-                Stage::Following => {
+                Stage::Following if self.core.on_disk.wants_refill() => return Ok(()),
+                resting @ (Stage::Offering(_) | Stage::Following) => {
                     if !has_more {
                         thread::park_timeout(WRITE_EVERY);
                     }
-                    Stage::Following
+                    resting
                 }
             };
+            let is_well = matches!(stage, Stage::Following) || self.trouble.is_none();
+            if is_well && self.refused.is_none() {
+                self.progress.is_up.store(true, Relaxed);
+                if self.trouble.take().is_some() {
+                    info!("Redis at {} is back, and this node has caught up", self.redis.address());
+                }
+            }
         }
     }
 
-    fn write(&mut self, session: &mut Session) -> RedisResult<()> {
-        let rows = self.progress.backlog.take();
-        let written = self.redis.write(session, &rows);
-        if written.is_err() {
-            rows.into_iter().for_each(|row| self.progress.write_behind(row));
+    fn offer(&mut self, session: &mut Session, scan: Scan) -> RedisResult<Stage> {
+        let mut further = scan.clone();
+        Ok(match self.core.disk.next_page(&mut further) {
+            Ok(rows) if !further.is_done() => {
+                let written = self.redis.write(session, &rows);
+                self.note_write(written)?;
+                Stage::Offering(if self.refused.is_some() { scan } else { further })
+            }
+            Err(sqlite::Error::Busy) => Stage::Offering(scan),
+            // The disk's own thread reports its failures.
+            Ok(_) | Err(_) => Stage::Following,
+        })
+    }
+
+    fn note_write(&mut self, written: RedisResult<()>) -> RedisResult<()> {
+        self.refused = written.is_err().then(Instant::now);
+        // Only the server's own answers have a code.
+        match written {
+            Err(why) if why.code().is_some() => self.report(&why),
+            other => other?,
         }
-        written
+        Ok(())
+    }
+
+    fn report(&mut self, why: &RedisError) {
+        self.progress.is_up.store(false, Relaxed);
+        self.progress.failures.fetch_add(1, Relaxed);
+        let why = if why.is_timeout() { "no answer in time".into() } else { why.to_string() };
+        if self.trouble.as_ref() != Some(&why) {
+            warn!("Redis at {}: {why}; this node serves from what it has", self.redis.address());
+        }
+        self.trouble = Some(why);
     }
 
     /// Hands over those of the named rows that are news here.
@@ -118,7 +144,10 @@ impl Mirror {
                 warn!("Redis has rows that this node cannot read; give all nodes the same token-key.json");
             }
             let Core { disk, on_disk, .. } = &*self.core;
-            let known = on_disk.is_read.load(Relaxed).then(|| disk.stamps(&rows).ok()).flatten();
+            // What has just changed is news, unless this node has a later change that Redis has refused.
+            let may_be_known = !self.progress.is_read.load(Relaxed) || self.refused.is_some();
+            let known =
+                (may_be_known && on_disk.is_read.load(Relaxed)).then(|| disk.stamps(&rows).ok()).flatten();
             let known = known.into_iter().flatten().chain(std::iter::repeat(0));
             for (row, _) in rows.into_iter().zip(known).filter(|(row, known)| row.stamp > *known) {
                 on_disk.write_behind(row.clone());

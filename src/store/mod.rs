@@ -29,8 +29,9 @@ use self::disk::Disk;
 pub use self::memory::Memory;
 use self::mirror::Mirror;
 use self::redis::Redis;
-pub use self::shelf::Shelf;
+pub use self::shelf::{Receipt, Shelf};
 use crate::telemetry::{Metrics, Sample};
+use crate::time::unix_now;
 
 /// What a crash can lose, while the disk and Redis keep up.
 const WRITE_EVERY: Duration = Duration::from_millis(20);
@@ -49,6 +50,8 @@ pub struct Row {
     pub value: Vec<u8>,
     /// In seconds since 1970.
     pub expires: u64,
+    /// Until when it is kept: as long as any earlier row of its key could have lived.
+    kept: u64,
     /// When it was changed, in microseconds since 1970, but later than any change that its node had seen.
     stamp: u64,
 }
@@ -75,7 +78,8 @@ struct Progress {
     is_up: AtomicBool,
     /// All that it held has been handed to the shelves.
     is_read: AtomicBool,
-    /// For the disk: for how many of the kinds that holds.
+    was_unreadable: AtomicBool,
+    /// For the disk: for how many of the kinds all has been handed over.
     kinds_read: AtomicUsize,
     failures: AtomicU64,
 }
@@ -113,7 +117,7 @@ impl Store {
 
     /// Whether the tables have all that can be had: what is on the disk, and what is in Redis unless that is away.
     pub fn is_loaded(&self) -> bool {
-        self.core.has_handed_over(|it| it.is_read.load(Relaxed) || it.failures.load(Relaxed) > 0)
+        self.core.has_handed_over(Progress::is_done_reading)
     }
 
     pub fn add_metrics(&self, metrics: &mut Metrics) {
@@ -167,6 +171,9 @@ impl Core {
     /// Waits while the row's shelf has no room.
     fn hand_over(&self, mut row: Row) {
         let Some((_, reader)) = self.readers.iter().find(|(kind, _)| *kind == row.kind) else { return };
+        if row.expires <= unix_now() {
+            row.value.clear();
+        }
         while let Err(SendTimeoutError::Timeout(back)) = reader.send_timeout(row, WRITE_EVERY) {
             if self.is_stopping() {
                 return;
@@ -177,10 +184,20 @@ impl Core {
 }
 
 impl Progress {
-    fn write_behind(&self, row: Row) {
-        if !self.backlog.add(row) {
-            self.failures.fetch_add(1, Relaxed);
-        }
+    /// Gives the number of its batch, if there was room.
+    fn write_behind(&self, row: Row) -> Option<u64> {
+        let batch = self.backlog.add(row);
+        self.failures.fetch_add(batch.is_none().into(), Relaxed);
+        batch
+    }
+
+    fn is_done_reading(&self) -> bool {
+        self.is_read.load(Relaxed) || self.was_unreadable.load(Relaxed)
+    }
+
+    /// Whether it lacks changes, and could take them now. Only one asker gets a yes.
+    fn wants_refill(&self) -> bool {
+        self.is_up.load(Relaxed) && self.backlog.take_loss()
     }
 }
 

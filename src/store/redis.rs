@@ -22,18 +22,22 @@ const STAMP_LEN: usize = 20;
 pub const MOST_AT_ONCE: usize = 128;
 const TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Keeps the later row, and always gives the id of an entry in the stream if it was given no row.
+/// Keeps the later row, for as long as either was to be kept.
 const WRITE: &str = "
     local changed = {}
     for i = 2, #KEYS do
-        local value, seconds = ARGV[2 * i - 2], ARGV[2 * i - 1]
+        local value, seconds = ARGV[2 * i - 2], tonumber(ARGV[2 * i - 1])
         if redis.call('GETRANGE', KEYS[i], 0, 19) < string.sub(value, 1, 20) then
-            redis.call('SET', KEYS[i], value, 'EX', seconds)
+            redis.call('SET', KEYS[i], value, 'EX', math.max(seconds, redis.call('TTL', KEYS[i])))
             changed[#changed + 1] = KEYS[i]
         end
     end
-    if #changed == 0 and #KEYS > 1 then return '' end
-    return redis.call('XADD', KEYS[1], 'MAXLEN', '~', 4096, '*', ARGV[1], table.concat(changed, ' '))";
+    if #changed > 0 then
+        redis.call('XADD', KEYS[1], 'MAXLEN', '~', 4096, '*', ARGV[1], table.concat(changed, ' '))
+    end";
+
+/// Of the stream: each has its id, its writer and the names.
+type Entries = Vec<Vec<(String, (String, String))>>;
 
 pub struct Redis {
     client: Client,
@@ -47,7 +51,8 @@ pub struct Redis {
 /// A connection, and how far it has read the stream.
 pub struct Session {
     connection: Connection,
-    position: String,
+    /// None while the stream is empty.
+    position: Option<String>,
 }
 
 impl Redis {
@@ -71,8 +76,9 @@ impl Redis {
         let mut connection = self.client.get_connection_with_timeout(TIMEOUT)?;
         connection.set_read_timeout(Some(TIMEOUT))?;
         connection.set_write_timeout(Some(TIMEOUT))?;
-        let position = self.script.key(CHANGES).arg(&self.writer).invoke(&mut connection)?;
-        Ok(Session { connection, position })
+        let last: Entries =
+            cmd("XREVRANGE").arg(&[CHANGES, "+", "-", "COUNT", "1"]).query(&mut connection)?;
+        Ok(Session { connection, position: last.into_iter().flatten().next().map(|(id, _)| id) })
     }
 
     pub fn write(&mut self, session: &mut Session, rows: &[Row]) -> RedisResult<()> {
@@ -81,7 +87,7 @@ impl Redis {
             let mut call = self.script.key(CHANGES);
             call.arg(&self.writer);
             for (row, value) in rows.iter().zip(values) {
-                let seconds = row.expires.saturating_sub(unix_now()).clamp(1, u32::MAX.into());
+                let seconds = row.kept.saturating_sub(unix_now()).clamp(1, i32::MAX as u64);
                 call.key(self.name(row)).arg(value).arg(seconds);
             }
             call.invoke::<()>(&mut session.connection)?;
@@ -93,16 +99,22 @@ impl Redis {
     /// in it: Redis has been emptied, or we were too slow.
     pub fn changes(&self, session: &mut Session) -> RedisResult<Option<(Vec<String>, bool)>> {
         const PAGE: usize = 32;
-        let range = cmd("XRANGE").arg(CHANGES).arg(&session.position).arg("+").arg("COUNT").arg(PAGE).clone();
-        let entries: Vec<Vec<(String, (String, String))>> = range.query(&mut session.connection)?;
+        let range = cmd("XRANGE")
+            .arg(CHANGES)
+            .arg(session.position.as_deref().unwrap_or("-"))
+            .arg("+")
+            .arg("COUNT")
+            .arg(PAGE)
+            .clone();
+        let entries: Entries = range.query(&mut session.connection)?;
         let (is_full, mut entries) = (entries.len() == PAGE, entries.into_iter().flatten());
-        if entries.next().is_none_or(|(id, _)| id != session.position) {
+        if session.position.is_some() && entries.next().map(|(id, _)| id) != session.position {
             return Ok(None);
         }
         let mut names = Vec::new();
         for (id, (writer, changed)) in entries {
             names.extend(changed.split_whitespace().filter(|_| writer != self.writer).map(String::from));
-            session.position = id;
+            session.position = Some(id);
         }
         Ok(Some((names, is_full)))
     }
@@ -138,12 +150,19 @@ impl Redis {
         format!("{ROWS}{:032x}", u128::from_be_bytes(std::array::from_fn(|at| digest[at])))
     }
 
-    /// Stamp, expiry, the lengths of kind and key, and then kind, key and value.
-    fn encode(&mut self, Row { kind, key, value, expires, stamp }: &Row) -> Vec<u8> {
+    /// Stamp, expiry, until when it is kept, the lengths of kind and key, and then kind, key and value.
+    fn encode(&mut self, Row { kind, key, value, expires, kept, stamp }: &Row) -> Vec<u8> {
         let lengths = [kind.len() as u8, key.len() as u8];
-        let mut text =
-            [&stamp.to_be_bytes(), &expires.to_be_bytes(), &lengths[..], kind.as_bytes(), key, value]
-                .concat();
+        let mut text = [
+            &stamp.to_be_bytes(),
+            &expires.to_be_bytes(),
+            &kept.to_be_bytes(),
+            &lengths[..],
+            kind.as_bytes(),
+            key,
+            value,
+        ]
+        .concat();
         self.seal.close(&mut text);
         [format!("{stamp:0STAMP_LEN$}").as_bytes(), &text].concat()
     }
@@ -152,6 +171,7 @@ impl Redis {
 fn decode(text: &[u8], kinds: &[Kind]) -> Option<Row> {
     let (&stamp, text) = text.split_first_chunk()?;
     let (&expires, text) = text.split_first_chunk()?;
+    let (&kept, text) = text.split_first_chunk()?;
     let (&[kind_len, key_len], text) = text.split_first_chunk()?;
     let (kind, text) = text.split_at_checked(kind_len.into())?;
     let (key, value) = text.split_at_checked(key_len.into())?;
@@ -160,6 +180,7 @@ fn decode(text: &[u8], kinds: &[Kind]) -> Option<Row> {
         key: key.into(),
         value: value.into(),
         expires: u64::from_be_bytes(expires),
+        kept: u64::from_be_bytes(kept),
         stamp: u64::from_be_bytes(stamp),
     })
 }

@@ -16,6 +16,10 @@ const MOST_RECENT: usize = 1 << 14;
 
 type Stamps = HashMap<(Kind, Vec<u8>), u64>;
 
+/// For a change that has found room: the number of its batch.
+#[derive(Clone, Copy, Debug)]
+pub struct Receipt(u64);
+
 pub struct Shelf {
     /// The disk first.
     targets: Vec<Arc<Progress>>,
@@ -33,11 +37,31 @@ impl Shelf {
         (Self { targets, incoming, kinds, recent: RefCell::default(), latest: Cell::new(0) }, sender)
     }
 
+    /// One that takes every change at once, and keeps none.
+    #[cfg(test)]
+    pub fn forgetful() -> Self {
+        Self::new(Vec::new(), 0).0
+    }
+
     /// `expires` is in seconds since 1970.
-    pub fn put(&self, kind: Kind, key: &[u8], value: &impl serde::Serialize, expires: u64) {
-        if let Ok(value) = serde_json::to_vec(value) {
-            self.change(kind, key, value, expires);
-        }
+    pub fn put(
+        &self,
+        kind: Kind,
+        key: &[u8],
+        value: &impl serde::Serialize,
+        expires: u64,
+    ) -> Option<Receipt> {
+        self.change(kind, key, serde_json::to_vec(value).ok()?, expires)
+    }
+
+    /// Whether a change is in Redis or, without that, on the disk.
+    pub fn has_written(&self, Receipt(batch): Receipt) -> bool {
+        self.targets.last().is_none_or(|target| target.backlog.has_written(batch))
+    }
+
+    /// Whether the disk has lost changes, which the tables should put again. With Redis, they come from there.
+    pub fn wants_refill(&self) -> bool {
+        matches!(self.targets.as_slice(), [disk] if disk.wants_refill())
     }
 
     /// `expires` is when the value would have.
@@ -56,13 +80,12 @@ impl Shelf {
 
     /// Whether more of the last run's rows may come.
     pub fn is_loading(&self) -> bool {
-        let is_busy = |disk: &Arc<Progress>| {
-            disk.kinds_read.load(Relaxed) < self.kinds && disk.failures.load(Relaxed) == 0
-        };
+        let is_busy =
+            |disk: &Arc<Progress>| disk.kinds_read.load(Relaxed) < self.kinds && !disk.is_done_reading();
         self.targets.first().is_some_and(is_busy) || !self.incoming.is_empty()
     }
 
-    fn change(&self, kind: Kind, key: &[u8], value: Vec<u8>, expires: u64) {
+    fn change(&self, kind: Kind, key: &[u8], value: Vec<u8>, expires: u64) -> Option<Receipt> {
         let now = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_micros() as u64);
         let stamp = now.max(self.latest.get().saturating_add(1));
         self.latest.set(stamp);
@@ -72,8 +95,10 @@ impl Shelf {
             latest.clear();
         }
         latest.insert((kind, key.into()), stamp);
-        let row = Row { kind, key: key.into(), value, expires, stamp };
-        self.targets.iter().for_each(|target| target.write_behind(row.clone()));
+        let row = Row { kind, key: key.into(), value, expires, kept: expires, stamp };
+        let mut batch = Some(0);
+        self.targets.iter().for_each(|target| batch = target.write_behind(row.clone()));
+        batch.map(Receipt)
     }
 }
 

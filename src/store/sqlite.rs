@@ -17,7 +17,10 @@ const MIGRATIONS: [&str; 2] = [
         PRIMARY KEY (kind, key)
     );
     CREATE INDEX expiry ON entries (expires)",
-    "ALTER TABLE entries ADD COLUMN stamp INTEGER NOT NULL DEFAULT 1",
+    "ALTER TABLE entries ADD COLUMN stamp INTEGER NOT NULL DEFAULT 1;
+    ALTER TABLE entries RENAME COLUMN expires TO kept;
+    ALTER TABLE entries ADD COLUMN expires INTEGER NOT NULL DEFAULT 0;
+    UPDATE entries SET expires = kept",
 ];
 const VERSION: usize = MIGRATIONS.len();
 /// 16 GiB. Past it, writes fail as on a full disk.
@@ -29,6 +32,8 @@ pub type Result<T> = std::result::Result<T, Error>;
 pub enum Error {
     #[error("it has version {0}, and this sosedge knows {VERSION}")]
     Version(i64),
+    #[error("the disk does not answer")]
+    Busy,
     #[error(transparent)]
     Sqlite(#[from] rusqlite::Error),
     #[error(transparent)]
@@ -45,7 +50,7 @@ impl Error {
             Self::Sqlite(error) => {
                 matches!(error.sqlite_error_code(), None | Some(DatabaseCorrupt | NotADatabase | Unknown))
             }
-            Self::Io(_) => false,
+            Self::Busy | Self::Io(_) => false,
         }
     }
 }
@@ -70,15 +75,22 @@ impl Database {
         Ok(Self(connection))
     }
 
-    /// The next rows of a kind that have not expired, by key.
+    /// The next rows of a kind that are still kept, by key.
     pub fn page(&self, kind: Kind, after: &[u8], now: u64) -> Result<Vec<Row>> {
         let mut select = self.0.prepare(
-            "SELECT key, value, expires, stamp FROM entries
-             WHERE kind = ? AND key > ? AND +expires > ? ORDER BY key LIMIT 512",
+            "SELECT key, value, expires, kept, stamp FROM entries
+             WHERE kind = ? AND key > ? AND +kept > ? ORDER BY key LIMIT 512",
         )?;
         let rows = select.query_map(params![kind, after, now.cast_signed()], |row| {
             let number = |column| row.get(column).map(i64::unsigned_abs);
-            Ok(Row { kind, key: row.get(0)?, value: row.get(1)?, expires: number(2)?, stamp: number(3)? })
+            Ok(Row {
+                kind,
+                key: row.get(0)?,
+                value: row.get(1)?,
+                expires: number(2)?,
+                kept: number(3)?,
+                stamp: number(4)?,
+            })
         })?;
         Ok(rows.collect::<rusqlite::Result<_>>()?)
     }
@@ -96,19 +108,19 @@ impl Database {
     pub fn write(&mut self, rows: &[Row], keeps_removals: bool, now: u64) -> Result<()> {
         let transaction = self.0.transaction()?;
         // First, so that a file at its limit finds room again.
-        transaction.execute("DELETE FROM entries WHERE expires <= ?", [now.cast_signed()])?;
+        transaction.execute("DELETE FROM entries WHERE kept <= ?", [now.cast_signed()])?;
         {
             let mut put = transaction.prepare(
-                "INSERT INTO entries VALUES (?1, ?2, ?3, ?4, ?5)
-                 ON CONFLICT DO UPDATE SET value = ?3, expires = ?4, stamp = ?5 WHERE stamp < ?5",
+                "INSERT INTO entries (kind, key, value, expires, kept, stamp) VALUES (?1, ?2, ?3, ?4, ?5, ?6)
+                 ON CONFLICT DO UPDATE SET value = ?3, expires = ?4, kept = max(kept, ?5), stamp = ?6
+                 WHERE stamp < ?6",
             )?;
             let mut remove = transaction.prepare("DELETE FROM entries WHERE kind = ? AND key = ?")?;
-            for Row { kind, key, value, expires, stamp } in rows {
+            for Row { kind, key, value, expires, kept, stamp } in rows {
+                let [expires, kept, stamp] = [expires, kept, stamp].map(|number| number.cast_signed());
                 match value.is_empty() && !keeps_removals {
                     true => remove.execute(params![kind, key]),
-                    false => {
-                        put.execute(params![kind, key, value, expires.cast_signed(), stamp.cast_signed()])
-                    }
+                    false => put.execute(params![kind, key, value, expires, kept, stamp]),
                 }?;
             }
         }

@@ -166,11 +166,15 @@ fn ten_times_the_backlog_is_refused_and_takes_no_room_from_another_kind() {
         key: key.to_be_bytes().into(),
         value: vec![1; len],
         expires: FAR,
+        kept: FAR,
         stamp: 1,
     };
-    assert_eq!((0..10 * MOST_WAITING).filter(|key| backlog.add(row("a/1", *key, 1))).count(), MOST_WAITING);
-    assert_eq!((0..5120).filter(|key| backlog.add(row("b/1", *key, 1 << 16))).count(), 512);
-    assert!(backlog.add(row("a/1", 0, 2)) && backlog.take_overflow());
+    assert_eq!(
+        (0..10 * MOST_WAITING).filter(|key| backlog.add(row("a/1", *key, 1)).is_some()).count(),
+        MOST_WAITING
+    );
+    assert_eq!((0..5120).filter(|key| backlog.add(row("b/1", *key, 1 << 16)).is_some()).count(), 512);
+    assert!(backlog.add(row("a/1", 0, 2)).is_some() && backlog.take_loss());
 }
 
 /// A real server, without persistence.
@@ -225,8 +229,34 @@ fn nodes_agree_through_redis_also_after_it_was_away_and_lost_everything() {
     wait_until(|| stranger.failures() >= 4);
     assert_eq!(stranger.rows(), "");
 
+    let limit = |bytes: u8| ::redis::cmd("CONFIG").arg(&["SET", "maxmemory"]).arg(bytes).clone();
+    limit(1).exec(&mut client).unwrap();
+    let mut late = start("late", 1);
+    late.put("refused", "x");
+    wait_until(|| late.failures() > 0);
+    assert_eq!(late.rows(), one.rows() + " refused=x");
+    limit(0).exec(&mut client).unwrap();
+    wait_until(|| one.rows() == late.rows());
+
     ::redis::cmd("FLUSHALL").exec(&mut client).unwrap();
     (0..3000).for_each(|key| one.put(&key.to_string(), "x"));
     let mut fourth = start("fourth", 1);
     wait_until(|| fourth.rows() == one.rows());
+}
+
+#[test]
+fn a_row_that_was_cut_short_does_not_come_back_from_a_node_that_was_away() {
+    let dir = tempfile::tempdir().unwrap();
+    let socket = dir.path().join("redis");
+    let url = format!("redis+unix://{}", socket.display());
+    let start = |name: &str| Node::start(&dir.path().join(name), Some((&url, [1; 32])));
+    let Some(_server) = Server::start(&socket) else { return };
+    let [mut one, mut away] = [start("one"), start("away")];
+    one.put("key", "long");
+    wait_until(|| away.rows() == "key=long");
+    away.stop();
+    let receipt = one.shelf.put("a/1", b"key", &"short", unix_now() + 1).unwrap();
+    wait_until(|| one.shelf.has_written(receipt));
+    thread::sleep(Duration::from_millis(1100));
+    assert_eq!(start("away").rows(), "");
 }

@@ -6,7 +6,7 @@ use super::{ANSWER_WITHIN, Call, State};
 use crate::config::Side;
 use crate::control::post::Post;
 use crate::control::record::Outcome;
-use crate::control::stored;
+use crate::control::stored::{self, call::Stage};
 use crate::pipeline::proxy::hop::Hop;
 use crate::pipeline::{Attempt, Context, Peer, TRANSACTION_SECONDS, Token};
 use crate::sip::Write;
@@ -112,11 +112,16 @@ impl Call {
 
     /// Has the store follow, so that the next run or another node can go on from here.
     pub(super) fn store(&mut self, post: &Post<'_>) {
-        let is_silent = matches!(self.state, State::Trying { .. }) && !self.has_been_taken_on();
-        if self.stored.replace((self.legs.len(), is_silent)) != self.stored {
+        let stage = match self.state {
+            State::Completed { .. } => Stage::Answered,
+            _ if self.is_silent() => Stage::Silent,
+            State::Trying { .. } | State::Cancelled { .. } => Stage::Ringing,
+        };
+        if self.stored.replace((self.legs.len(), stage)) != self.stored {
             let tried: Vec<_> = self.legs.iter().map(|leg| leg.peer).collect();
-            let unanswered = is_silent.then_some((&*self.record.dialled, &*self.request));
-            stored::call::save(post, &self.sent, &tried, unanswered);
+            let receipt =
+                stored::call::save(post, &self.sent, &tried, stage, (&self.record.dialled, &self.request));
+            self.receipt = self.receipt.or(receipt.filter(|_| stage == Stage::Silent));
         }
     }
 }

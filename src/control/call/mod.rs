@@ -9,18 +9,17 @@ use self::legs::Leg;
 use super::journal::Event;
 use super::post::Post;
 use super::record::{Outcome, Record};
-use super::stored;
+use super::stored::{self, call::Stage};
 use crate::pipeline::proxy::reply::{Refusal, Reply};
 use crate::pipeline::{Attempt, Peer, Sent, TRANSACTION_SECONDS, Token, Urgency};
 use crate::sip::{Message, Method, Parser, StartLine, Write};
+use crate::store::Receipt;
 use crate::time::Time;
 use crate::transaction::{self, Persistence, Repeat};
 
 /// Workers relay responses at once, so an earlier 100 of ours would often follow the 180 or the 200
 /// (RFC 3261 §17.2.1 allows 200 ms).
 const TRYING_AFTER: Duration = Duration::from_millis(20);
-/// A 100 stops the phone's retransmissions. While the E-CSCF is silent too, it waits until the store has the request.
-const TRYING_ONCE_STORED: Duration = Duration::from_millis(150);
 /// Phones give up after 5 s at the earliest (TS 24.229 §7.8), and must have our 380 by then.
 const ANSWER_WITHIN: Duration = Duration::from_millis(4500);
 /// For the E-CSCF's 487 after the caller's CANCEL.
@@ -50,8 +49,10 @@ pub struct Call {
     /// When the search for an E-CSCF that takes the call is to end.
     answer_by: Time,
     record: Record,
-    /// What the store has: how many legs there are, and whether the last is silent.
-    stored: Option<(usize, bool)>,
+    /// What the store has been given: how many legs there are, and how far the last has come.
+    stored: Option<(usize, Stage)>,
+    /// For the first time that it was given the request.
+    receipt: Option<Receipt>,
 }
 
 impl Call {
@@ -74,6 +75,7 @@ impl Call {
             legs,
             record,
             stored: None,
+            receipt: None,
         };
         call.state = State::Trying { deadline: call.deadline(post) };
         Some(call)
@@ -118,12 +120,11 @@ impl Call {
     pub fn tick(&mut self, post: &Post<'_>, linger: Duration) -> bool {
         let now = post.cx.now;
         if self.trying_due.take_if(|due| *due <= now).is_some() && self.live().is_some() {
-            let waits = self.stored.is_none() && !self.has_been_taken_on();
             self.store(post);
-            if waits {
-                self.trying_due = Some(self.sent.at + TRYING_ONCE_STORED)
+            if self.may_say_trying(post) {
+                self.on_repeat(post);
             } else {
-                self.on_repeat(post)
+                self.trying_due = Some(now + (now - self.sent.at) / 2);
             }
         }
         let is_ringing = self.has_been_taken_on();
@@ -148,6 +149,24 @@ impl Call {
         true
     }
 
+    pub fn digest(&self) -> u64 {
+        self.sent.call
+    }
+
+    /// The live E-CSCF has said nothing yet.
+    pub fn is_silent(&self) -> bool {
+        matches!(self.state, State::Trying { .. }) && !self.has_been_taken_on()
+    }
+
+    /// A 100 stops the phone's retransmissions, so somebody else must have the request in case this node dies.
+    fn may_say_trying(&self, post: &Post<'_>) -> bool {
+        let reaches_heir =
+            post.cx.shared.nodes.rings.is_none() || post.cx.policy.config.cluster.redis.is_some();
+        !self.is_silent()
+            || self.sent.token.access.transport.is_stream()
+            || reaches_heir && self.receipt.is_some_and(|receipt| post.shelf.has_written(receipt))
+    }
+
     fn has_been_taken_on(&self) -> bool {
         self.legs.last().is_some_and(|leg| leg.client.state == transaction::State::Proceeding)
     }
@@ -164,7 +183,9 @@ impl Call {
 
     pub fn on_repeat(&self, post: &Post<'_>) {
         match &self.state {
-            State::Trying { .. } | State::Cancelled { .. } if self.method == Method::Invite => {
+            State::Trying { .. } | State::Cancelled { .. }
+                if self.method == Method::Invite && self.may_say_trying(post) =>
+            {
                 self.reply(post, |reply, out| {
                     _ = reply.start(100, "Trying", out).put("Content-Length: 0\r\n\r\n")
                 });
@@ -249,6 +270,7 @@ impl Call {
                     post.cx.now,
                     wait.as_secs() as u32 + 1,
                 );
+                self.trying_due = self.trying_due.map(|_| self.sent.at + TRYING_AFTER);
                 if relayed || self.stored.is_some() {
                     self.store(post);
                 }

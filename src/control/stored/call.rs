@@ -13,14 +13,14 @@ use super::{StoredFlow, bytes, text};
 use crate::config::Target;
 use crate::control::call::RINGS_FOR;
 use crate::control::post::Post;
-use crate::pipeline::{Attempt, Peer, Rank, Sent, Token};
+use crate::pipeline::{Attempt, Peer, Rank, Sent, TRANSACTION_SECONDS, Token};
 use crate::sip::Transport;
-use crate::store::{Kind, Row};
+use crate::store::{Kind, Receipt, Row};
 use crate::time::Time;
 
 pub const KIND: Kind = "call/1";
 /// For a client whose BYE has no token.
-const KEPT_FOR: Duration = Duration::from_secs(3600);
+const ANSWERED_FOR: Duration = Duration::from_secs(3600);
 /// After this the phone has tried another way, and the PSAP would get a call without a caller.
 const RESUMED_WITHIN: Duration = Duration::from_secs(8);
 
@@ -56,8 +56,34 @@ pub struct Orphan {
     pub until: Time,
 }
 
-/// `unanswered` is the Request-URI as dialled and the request, while the live E-CSCF is silent.
-pub fn save(post: &Post<'_>, sent: &Sent, tried: &[Peer], unanswered: Option<(&str, &[u8])>) {
+/// How far a call has come.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    Silent,
+    Ringing,
+    Answered,
+}
+
+/// A call as another node, or the last run, has stored it.
+pub struct Word {
+    pub node: u8,
+    pub transaction: u64,
+    pub orphan: Option<Orphan>,
+    live: Attempt,
+    rank: Rank,
+    seconds: u32,
+}
+
+/// `request` is the Request-URI as dialled, and the request.
+pub fn save(
+    post: &Post<'_>,
+    sent: &Sent,
+    tried: &[Peer],
+    stage: Stage,
+    request: (&str, &[u8]),
+) -> Option<Receipt> {
+    // A caller's connection ends with the node, so the PSAP would get a call without a caller.
+    let unanswered = (stage == Stage::Silent && !sent.token.access.transport.is_stream()).then_some(request);
     let targets = tried.iter().filter_map(|peer| post.cx.policy.target(*peer));
     let stored = Stored {
         node: post.cx.shared.nodes.own,
@@ -75,54 +101,68 @@ pub fn save(post: &Post<'_>, sent: &Sent, tried: &[Peer], unanswered: Option<(&s
             hop_headers: sent.hop_headers.clone(),
         }),
     };
-    post.shelf.put(KIND, &sent.call.to_be_bytes(), &stored, post.expiry(post.cx.now + KEPT_FOR));
+    let kept_for = if stage == Stage::Answered { ANSWERED_FOR } else { RINGS_FOR };
+    post.shelf.put(KIND, &sent.call.to_be_bytes(), &stored, post.expiry(post.cx.now + kept_for))
 }
 
 pub fn remove(post: &Post<'_>, call: u64) {
-    // A row that comes back would do no harm, so the removal need not last as long as the row.
-    post.shelf.remove(KIND, &call.to_be_bytes(), post.expiry(post.cx.now + 8 * RESUMED_WITHIN));
+    post.shelf.remove(KIND, &call.to_be_bytes(), post.expiry(post.cx.now + RESUMED_WITHIN));
 }
 
-/// Tells the workers where the call went. Gives its digest, and its request if that may have to be resumed.
-pub fn restore(post: &Post<'_>, row: &Row) -> Option<(u64, Option<Orphan>)> {
+/// The call's digest, and what is said of it unless it is over.
+pub fn read(post: &Post<'_>, row: &Row) -> Option<(u64, Option<Word>)> {
     let call = u64::from_be_bytes(row.key.as_slice().try_into().ok()?);
-    Some((call, row.read().and_then(|stored| follow(post, call, stored, post.seconds_until(row.expires)))))
+    let word = row.read().and_then(|Stored { node, transaction, is_test, tried, unanswered }| {
+        let peer = |&(transport, address): &(_, SocketAddr)| {
+            post.cx.policy.peer(Target { transport, endpoint: address.into() })
+        };
+        let tried: Vec<_> = tried.iter().take(Attempt::OVER.into()).map(peer).collect::<Option<_>>()?;
+        let live = Attempt { peer: *tried.last()?, number: tried.len() as u8 - 1, supervised: false };
+        let (rank, seconds) =
+            (if is_test { Rank::Test } else { Rank::Emergency }, post.seconds_until(row.expires));
+        let word = Word { node, transaction, orphan: None, live, rank, seconds };
+        Some(Word {
+            orphan: unanswered.and_then(|request| request.into_orphan(post, call, &word, tried)),
+            ..word
+        })
+    });
+    Some((call, word))
 }
 
-fn follow(post: &Post<'_>, call: u64, stored: Stored, seconds: u32) -> Option<Orphan> {
-    let (shared, policy, now) = (post.cx.shared, post.cx.policy, post.cx.now);
-    let peer =
-        |&(transport, address): &(_, SocketAddr)| policy.peer(Target { transport, endpoint: address.into() });
-    let tried: Vec<_> = stored.tried.iter().take(Attempt::OVER.into()).map(peer).collect::<Option<_>>()?;
-    let live = Attempt { peer: *tried.last()?, number: tried.len() as u8 - 1, supervised: false };
-    let (transaction, rank) = (stored.transaction, if stored.is_test { Rank::Test } else { Rank::Emergency });
-    // A retransmission may have reached this node, which then has its own idea of the call.
-    if shared.attempt(transaction, now).is_some_and(|attempt| attempt.supervised) {
-        return None;
+impl Word {
+    /// Tells the workers where the call went.
+    pub fn follow(&self, post: &Post<'_>, call: u64) {
+        let (shared, now) = (post.cx.shared, post.cx.now);
+        shared.set_ecscf(call, (self.live.peer, self.rank), now, self.seconds);
+        let is_answered = u64::from(self.seconds) > RINGS_FOR.as_secs() + 1;
+        shared.set_attempt(
+            self.transaction,
+            self.live,
+            now,
+            if is_answered { TRANSACTION_SECONDS } else { self.seconds },
+        );
     }
-    shared.set_ecscf(call, (live.peer, rank), now, seconds);
-    if let Some(ringing) = seconds.checked_sub((KEPT_FOR - RINGS_FOR).as_secs() as u32) {
-        shared.set_attempt(transaction, live, now, ringing);
-    }
+}
 
-    let Request { arrived, access, core, known, rule, dialled, text, hop_headers } = stored.unanswered?;
-    let (at, request) = (post.time(arrived), bytes(&text));
-    request.get(hop_headers.clone())?;
-    let token = Token { rank, core: core.into(), ..Token::path(stored.node, access.into()) };
-    let (rule, dialled_len) = (rule.filter(|rule| *rule < policy.rules.len()), dialled.len());
-    let sent = Sent {
-        at,
-        forwarded: now,
-        transaction,
-        call,
-        token,
-        known,
-        user: None,
-        rule,
-        dialled_len,
-        hop_headers,
-        bearer: None,
-    };
-    let until = post.time(arrived.saturating_add(RESUMED_WITHIN.as_millis() as u64));
-    Some(Orphan { sent, bytes: [dialled.into_bytes(), request].concat(), tried, until })
+impl Request {
+    fn into_orphan(self, post: &Post<'_>, call: u64, word: &Word, tried: Vec<Peer>) -> Option<Orphan> {
+        let Self { arrived, access, core, known, rule, dialled, text, hop_headers } = self;
+        let request = bytes(&text);
+        request.get(hop_headers.clone())?;
+        let sent = Sent {
+            at: post.time(arrived),
+            forwarded: post.cx.now,
+            transaction: word.transaction,
+            call,
+            token: Token { rank: word.rank, core: core.into(), ..Token::path(word.node, access.into()) },
+            known,
+            user: None,
+            rule: rule.filter(|rule| *rule < post.cx.policy.rules.len()),
+            dialled_len: dialled.len(),
+            hop_headers,
+            bearer: None,
+        };
+        let until = post.time(arrived.saturating_add(RESUMED_WITHIN.as_millis() as u64));
+        Some(Orphan { sent, bytes: [dialled.into_bytes(), request].concat(), tried, until })
+    }
 }

@@ -4,6 +4,7 @@
 
 pub mod binding;
 pub mod call;
+pub mod epoch;
 pub mod set;
 
 use std::net::SocketAddr;
@@ -21,7 +22,8 @@ use crate::time::Time;
 pub const CALLBACK: Kind = "callback/1";
 
 /// In the order in which they are loaded.
-pub const KINDS: [Kind; 5] = [call::KIND, binding::KINDS[1], CALLBACK, set::KIND, binding::KINDS[0]];
+pub const KINDS: [Kind; 6] =
+    [epoch::KIND, call::KIND, binding::KINDS[1], CALLBACK, set::KIND, binding::KINDS[0]];
 
 /// Longer than any registration, and short enough to add to a [`Time`].
 const FURTHEST: Duration = Duration::from_secs(u32::MAX as u64 / 2);

@@ -35,6 +35,8 @@ pub fn node_of(spi: u32) -> u8 {
 pub struct Lease {
     node: u8,
     epoch: AtomicU32,
+    /// The epoch that is yet to be written.
+    wanted: AtomicU32,
     /// SAs from earlier epochs than this may be taken over from the store.
     trusted_below: AtomicU32,
     is_running_out: AtomicBool,
@@ -45,12 +47,25 @@ pub struct Lease {
 impl Lease {
     /// `random` keeps the nonces of two runs apart even if the disk has lost an epoch.
     pub fn new(node: u8, random: u64) -> Self {
-        let (epoch, trusted_below, is_running_out) = Default::default();
-        Self { node: node % MOST_NODES, epoch, trusted_below, is_running_out, sealed: random.into() }
+        let (epoch, wanted, trusted_below, is_running_out) = Default::default();
+        Self { node: node % MOST_NODES, epoch, wanted, trusted_below, is_running_out, sealed: random.into() }
     }
 
     pub fn epoch(&self) -> u32 {
         self.epoch.load(Relaxed)
+    }
+
+    pub fn ask_for(&self, epoch: u32) {
+        self.wanted.fetch_max(epoch, Relaxed);
+    }
+
+    pub fn ask_for_next(&self) {
+        self.ask_for(self.wanted.load(Relaxed).saturating_add(1));
+    }
+
+    /// The epoch that has been asked for, until it is granted.
+    pub fn wanted(&self) -> Option<u32> {
+        Some(self.wanted.load(Relaxed)).filter(|wanted| *wanted > self.epoch())
     }
 
     /// Call it once the epoch is on the disk.

@@ -155,6 +155,10 @@ impl Set {
         (before != now).then(|| Time::default() + Duration::from_secs(before >> 1))
     }
 
+    pub fn mark_unsaved(&self) {
+        self.saved.store(0, Relaxed);
+    }
+
     /// Takes over what the store says of it.
     pub fn restore(&self, is_old: bool, expires: Time) {
         let stage = if is_old { Stage::Old } else { self.stage().max(Stage::Established) };

@@ -38,7 +38,7 @@ struct Sorter {
     loudness: Loudness,
     protection: Option<Protection>,
     spare: Spare,
-    strangers: Gate,
+    strangers: [Gate; 2],
     /// Room for a frame of TCP that has come out of ESP.
     plaintext: Box<[u8]>,
     detours: Arc<Detours>,
@@ -68,7 +68,7 @@ impl Receiver {
             loudness: Loudness::new(),
             protection: network.protection.clone(),
             spare: Spare::new(),
-            strangers: Gate::new(passed::STRANGERS_A_SECOND),
+            strangers: [passed::STRANGERS_A_SECOND; 2].map(Gate::new),
             plaintext: resident(reassembly::MAX_LEN, || 0),
             detours: network.detours.clone(),
             hooks: network.hooks.clone(),

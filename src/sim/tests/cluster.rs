@@ -164,6 +164,43 @@ fn a_caller_who_has_had_our_100_is_not_left_waiting_by_a_crash() {
 }
 
 #[test]
+fn without_the_store_a_caller_gets_no_100_and_so_keeps_trying() {
+    let (mut cluster, sent) = (Cluster::new("", 2), Sip::invite(SOS, PHONE));
+    cluster.store_is_away = true;
+    let (_, first) = cluster.pass(0, PHONE, &sent, ECSCF);
+    cluster.advance(ms(400));
+    cluster.pass(0, PHONE, &sent, ECSCF);
+    assert!(cluster.take(PHONE).is_empty());
+    assert_eq!(cluster.pass(0, ECSCF, &first.respond(100), PHONE).1.kind(), "100");
+}
+
+#[test]
+fn an_heir_gives_way_to_an_owner_that_lives_after_all() {
+    let mut cluster = Cluster::new("", 2);
+    let (_, first) = cluster.pass(0, PHONE, &Sip::invite(SOS, PHONE), ECSCF);
+    cluster.advance(ms(100));
+    let heir = cluster.node(1);
+    heir.shared.nodes.set_living(0);
+    heir.advance(ms(25));
+    assert_eq!(heir.one(ECSCF).branch(), first.branch());
+    cluster.advance(ms(50));
+    cluster.take(PHONE);
+    cluster.pass(0, ECSCF, &first.respond(180), PHONE);
+    cluster.advance(ms(6000));
+    assert!(cluster.take(PHONE).is_empty() && cluster.take(ECSCF_2).is_empty());
+}
+
+#[test]
+fn a_node_that_starts_alone_asks_for_an_epoch_beyond_the_dead_ones() {
+    let mut cluster = Cluster::new("", 2);
+    cluster.node(1).shared.associations.lease.grant(40);
+    cluster.advance(ms(30));
+    [0, 1].into_iter().for_each(|node| cluster.kill(node));
+    cluster.start(0);
+    assert_eq!(cluster.node(0).shared.associations.lease.wanted(), Some(41));
+}
+
+#[test]
 fn a_call_reaches_a_connection_at_another_node() {
     let (mut cluster, connection) = (Cluster::new("", 3), flow(Transport::Tcp, PHONE));
     cluster.node(1).inject_on(connection, Sip::register(ALICE, PHONE).bytes);

@@ -13,7 +13,7 @@ use crate::pipeline::{BURST, Content, Datagram, Flow, Nodes, Parcel, Urgency};
 use crate::telemetry::DropReason;
 use crate::time::Time;
 
-/// For each worker, under SPIs that this node does not know: new SAs, and forgeries.
+/// For each worker: under SPIs that this node does not know, and as many under SAs that are past their allowance.
 pub const STRANGERS_A_SECOND: f64 = 10_000.0;
 const STRANGER_BURST: Duration = Duration::from_millis(10);
 
@@ -28,13 +28,13 @@ impl Sorter {
     ) -> Result<bool, DropReason> {
         let spi = Header::parse(packet)?.spi;
         let Some(owner) = nodes.owner(node_of(spi)) else { return Ok(false) };
-        let urgency = match sets.with_spi(spi).filter(|set| set.has_allowance(now)) {
-            Some(set) => {
+        let urgency = match sets.with_spi(spi) {
+            Some(set) if set.has_allowance(now) => {
                 set.charge(now, super::protected::SET_UP + packet.len());
                 Urgency::Emergency
             }
-            None if self.strangers.pass(now, STRANGER_BURST) => Urgency::Ordinary,
-            None => return Err(DropReason::EspLimit),
+            set if self.strangers[usize::from(set.is_some())].pass(now, STRANGER_BURST) => Urgency::Ordinary,
+            _ => return Err(DropReason::EspLimit),
         };
         let is_passed = nodes.pass(owner, Parcel { content: Content::Esp, flow, urgency }, packet);
         is_passed.then_some(true).ok_or(DropReason::ClusterFull)
