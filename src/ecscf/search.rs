@@ -15,7 +15,7 @@ use super::relay::{Books, RINGS_FOR, Relay};
 use super::stats::{Detour, Outcome};
 use super::{Cx, calls};
 use crate::config::{Ecscf, Hop};
-use crate::lrf::{self, Answer, Query};
+use crate::lrf::{Answer, Query};
 use crate::pipeline::Flow;
 use crate::sip::{Message, Method, Parser, Part};
 use crate::time::Time;
@@ -371,7 +371,7 @@ fn acknowledges_msd(response: &Message<'_>) -> bool {
     let is_refusal =
         matches!(response.start_line(), crate::sip::StartLine::Response { code: 486 | 600 | 603, .. });
     let is_receipt = |part: Part<'_>| {
-        part.is("application/EmergencyCallData.Control+xml") && lrf::confirms_receipt(part.body)
+        part.is("application/EmergencyCallData.Control+xml") && crate::xml::confirms_receipt(part.body)
     };
     is_refusal && response.parts().any(is_receipt)
 }

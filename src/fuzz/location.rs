@@ -1,12 +1,12 @@
 //! Where a caller is: multipart bodies and access networks in a request, and PIDF-LO, LoST and HELD as XML.
 
 use super::lies_in;
+use crate::location::{Civic, Form, Location, Position, Shape, gml, pidf};
 use crate::lrf::caller::{self, Caller};
-use crate::lrf::location::{Civic, Form, Location, Position, Shape, gml, pidf};
 use crate::lrf::protocol::held::{self, ResponseTime};
 use crate::lrf::protocol::lost::{self, FindService, Reply};
-use crate::lrf::xml::{self, Element, LOST};
 use crate::sip::{Message, Parser};
+use crate::xml::{self, Element, LOST};
 
 const SOS: &str = "urn:service:sos";
 

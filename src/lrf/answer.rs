@@ -36,7 +36,7 @@ impl Default for Answer {
         Self {
             routes: Vec::new(),
             reference: None,
-            source: super::location::Source::None.label(),
+            source: crate::location::Source::None.label(),
             mismatch: false,
         }
     }

@@ -3,7 +3,7 @@
 
 use rstar::AABB;
 
-use super::location::Position;
+use crate::location::Position;
 
 /// To a degree, so one is about a centimetre.
 const UNITS: f64 = 1e7;

@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 
 use super::area::Area;
-use super::location::Location;
 use super::protocol::lost::Found;
+use crate::location::Location;
 
 const MOST_MAPPINGS: usize = 1024;
 const MOST_CORNERS: usize = 1 << 20;

@@ -2,10 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::location::access::Access;
-use super::location::{Location, pidf};
-use super::xml::Fault;
+use crate::location::access::Access;
+use crate::location::{Location, pidf};
 use crate::sip::{self, Address, Message, Name};
+use crate::xml::Fault;
 
 const LONGEST_URI: usize = 512;
 /// Of each header's values, and of the documents in a body.

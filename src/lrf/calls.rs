@@ -9,10 +9,10 @@ use sha2::{Digest, Sha256};
 use super::answer::{Answer, Route};
 use super::caller::Caller;
 use super::case::Decision;
-use super::location::{Location, Source};
 use super::pools::{self, Pools};
 use super::tally::{Tally, Trouble};
 use crate::config;
+use crate::location::{Location, Source};
 use crate::sip::{Address, Message, Name};
 use crate::store::{Kind, Shelf};
 

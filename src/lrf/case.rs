@@ -6,9 +6,9 @@ use std::sync::Arc;
 use super::answer::Route;
 use super::caller::{self, Caller};
 use super::data::{By, Match};
-use super::location::access::Access;
-use super::location::{Location, Source};
 use super::{Setup, lock, service};
+use crate::location::access::Access;
+use crate::location::{Location, Source};
 use crate::sip::Message;
 use crate::text;
 

@@ -15,10 +15,11 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout_at};
 use tokio_rustls::TlsConnector;
 
-use super::location::Location;
 use super::protocol::held::{self, ResponseTime};
 use super::protocol::lost::{self, Found, Reply};
-use super::{service, xml};
+use super::service;
+use crate::location::Location;
+use crate::xml;
 
 type Result<T> = std::result::Result<T, Box<dyn Error + Send + Sync>>;
 

@@ -8,14 +8,14 @@ use tokio::time::Instant;
 use super::calls::{CallId, Record};
 use super::data::By;
 use super::inquiry::{locate, share};
-use super::location::{Location, Source, pidf};
 use super::protocol::held::{self, Refusal, ResponseTime};
 use super::protocol::lost::{self, FindService};
 use super::tally::Trouble;
-use super::xml::{self, DECLARATION};
 use super::{Core, Setup, lock, pools};
 use crate::config::Psap;
+use crate::location::{Location, Source, pidf};
 use crate::time;
+use crate::xml::{self, DECLARATION};
 
 /// A larger boundary is left out of an answer.
 const MOST_CORNERS: usize = 4096;

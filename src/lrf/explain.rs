@@ -7,13 +7,13 @@ use tokio::runtime::{self, Runtime};
 use tokio::time::Instant;
 
 use super::case::{Case, Decision};
-use super::location::access::Access;
-use super::location::{Civic, Location, Shape, Source, pidf};
 use super::tally::Tally;
-use super::{Setup, data, service, xml};
+use super::{Setup, service};
 use crate::emergency::Caller;
+use crate::location::access::Access;
+use crate::location::{Source, pidf, typed};
 use crate::sip::{Parser, StartLine};
-use crate::{config, text, time};
+use crate::{config, text, time, xml};
 
 const FORMS: &str = "give LATITUDE,LONGITUDE, an address like country=AT,A3=Wien, a value of \
     P-Access-Network-Info, or a file with a SIP request or a PIDF-LO";
@@ -56,7 +56,7 @@ impl Explainer {
     fn case(&self, place: &str, explain: bool) -> Result<Case, String> {
         let open = |own| Case::new(Arc::clone(&self.setup), self.service.as_deref().unwrap_or(own), explain);
         let mut case = open(service::SOS);
-        if let Some(location) = typed_place(place)? {
+        if let Some(location) = typed::place(place)? {
             case.learn(Source::Pidf, location);
         } else if let Some((access, _)) = Access::parse(place.as_bytes()) {
             case.look_up(&access);
@@ -82,26 +82,4 @@ impl Explainer {
         }
         Ok(case)
     }
-}
-
-/// A position or an address as people type it. None if it is neither.
-pub fn typed_place(text: &str) -> Result<Option<Location>, String> {
-    Ok(position(text).transpose()?.or_else(|| address(text)))
-}
-
-/// Latitude, longitude and perhaps a radius.
-fn position(text: &str) -> Option<Result<Location, String>> {
-    let words = text.split([',', ' ', '\t']).filter(|word| !word.is_empty());
-    let numbers: Vec<f64> = words.map(|word| word.parse().ok()).collect::<Option<_>>()?;
-    Some(match numbers[..] {
-        [lat, lon] | [lat, lon, 0.0..=2e7] => data::position(lat, lon)
-            .map(|centre| Shape::around(centre, *numbers.get(2).unwrap_or(&0.0)).into()),
-        _ => Err("expected a latitude and a longitude with decimal points, like 48.2082,16.3738".into()),
-    })
-}
-
-fn address(text: &str) -> Option<Location> {
-    let pairs = text.split(',').map(|pair| pair.split_once('='));
-    let fields = pairs.map(|pair| Some((Civic::field(pair?.0.trim())?, pair?.1)));
-    Civic::new(fields.collect::<Option<Vec<_>>>()?).map(Into::into)
 }

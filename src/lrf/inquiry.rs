@@ -5,10 +5,10 @@ use tokio::time::Instant;
 
 use super::caller::Caller;
 use super::case::{Case, Decision, Need, note};
-use super::location::{Location, Source};
 use super::protocol::held::ResponseTime;
 use super::tally::{Server, Tally};
 use super::{Setup, lock};
+use crate::location::{Location, Source};
 use crate::{text, time};
 
 impl Case {

@@ -15,7 +15,6 @@ mod data;
 mod desk;
 mod explain;
 mod inquiry;
-pub mod location;
 mod pools;
 pub mod protocol;
 mod server;
@@ -25,13 +24,11 @@ mod tally;
 #[cfg(test)]
 mod tests;
 pub mod tls;
-pub mod xml;
 
 pub use answer::{Answer, Query, Route};
 pub use calls::KIND;
-pub use explain::{Explainer, typed_place};
+pub use explain::Explainer;
 pub use setup::Setup;
-pub use xml::confirms_receipt;
 
 use std::io;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak, mpsc};

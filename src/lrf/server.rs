@@ -20,9 +20,9 @@ use tokio::time::timeout;
 
 use super::Core;
 use super::desk::Asker;
-use super::location::pidf;
 use super::protocol::{held, lost};
 use super::tally::Trouble;
+use crate::location::pidf;
 
 const MOST_CONNECTIONS: usize = 256;
 const LONGEST_HEAD: usize = 16 << 10;

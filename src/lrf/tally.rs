@@ -6,8 +6,8 @@ use std::sync::{Arc, Weak};
 
 use hyper::Uri as Url;
 
-use super::location::Source;
 use super::{Core, Setup, lock};
+use crate::location::Source;
 use crate::telemetry::{Metrics, Sample};
 use crate::{text, time};
 

@@ -1,8 +1,8 @@
 //! What the network says in XML: a 380's advice (TS 24.229 §7.6), and a PSAP's control block (RFC 8147 §9.1).
 
 use super::agent::shown;
-use crate::lrf::xml::Element;
 use crate::sip::{Address, Message, Name};
+use crate::xml::Element;
 
 pub const ADVICE: &str = "application/3gpp-ims+xml";
 pub const CONTROL: &str = "application/EmergencyCallData.Control+xml";

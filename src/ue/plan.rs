@@ -5,10 +5,10 @@ use std::path::Path;
 use std::time::Duration;
 
 use super::{Dialled, Network, Secrets, unhex};
-use crate::lrf::location::access::Access;
-use crate::lrf::location::pidf;
-use crate::lrf::{self, xml};
+use crate::location::access::Access;
+use crate::location::{pidf, typed};
 use crate::sip::Uri;
+use crate::xml;
 use crate::{text, time};
 
 const LONGEST_VALUE: usize = 512;
@@ -135,7 +135,7 @@ impl Place {
         if ["http://", "https://", "sip:", "sips:", "pres:"].iter().any(|scheme| text.starts_with(scheme)) {
             return is_word(text).then(|| Self::Reference(text.into())).ok_or("this is no URI".into());
         }
-        if let Some(location) = lrf::typed_place(text)? {
+        if let Some(location) = typed::place(text)? {
             return Ok(Self::Value(pidf::write(&location, time::unix_now(), None)));
         }
         let forms = "give LATITUDE,LONGITUDE, an address like country=AT,A3=Wien, a URI, or a PIDF-LO file";

@@ -5,10 +5,10 @@ use super::agent::{Agent, Way};
 use super::answer::{ADVICE, CONTROL};
 use super::plan::{Msd, Payload, Place, Plan};
 use super::registration::Binding;
-use crate::lrf::location::pidf;
-use crate::lrf::xml;
+use crate::location::pidf;
 use crate::sip::Write;
 use crate::transaction::Dialog;
+use crate::xml;
 
 pub const MMTEL: &str = ";+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.mmtel\"";
 const ANONYMOUS: &str = "\"Anonymous\" <sip:anonymous@anonymous.invalid>";

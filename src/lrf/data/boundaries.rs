@@ -6,8 +6,8 @@ use rstar::primitives::{GeomWithData, Rectangle};
 use rstar::{AABB, RTree};
 
 use super::{By, Mapping, Match};
+use crate::location::Position;
 use crate::lrf::area::{self, Area};
-use crate::lrf::location::Position;
 use crate::lrf::service;
 
 #[derive(Default)]

@@ -2,8 +2,8 @@
 
 use super::Notes;
 use super::table::{LATITUDE, LONGITUDE, RANGE, Table};
-use crate::lrf::location::access::{Cell, Radio};
-use crate::lrf::location::{Location, Position, Shape};
+use crate::location::access::{Cell, Radio};
+use crate::location::{Location, Position, Shape};
 
 /// OpenCellID's files for single countries have no header.
 const COLUMNS: [&str; 9] = ["radio", "mcc", "net", "area", "cell", "unit", "lon", "lat", "range"];

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use super::table::Table;
 use super::{By, Mapping, Match, NAME, NUMBER, Notes, SERVICE, URI};
-use crate::lrf::location::Civic;
+use crate::location::Civic;
 use crate::lrf::service;
 
 /// The rows that fill in the same fields, by their values.

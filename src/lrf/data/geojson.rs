@@ -8,8 +8,8 @@ use serde::de::{Deserializer, Error, SeqAccess, Visitor};
 use serde_json::{Map, Value};
 
 use super::{Boundaries, Mapping, NAME, Notes};
+use crate::location::{Position, typed};
 use crate::lrf::area::Area;
-use crate::lrf::location::Position;
 
 /// WGS 84, and NAD83, ETRS89, GDA94 and GDA2020, which lie within two metres of it.
 const LIKE_WGS_84: [&str; 8] = ["CRS84", "CRS84h", "4326", "4979", "4269", "4258", "4283", "7844"];
@@ -94,7 +94,7 @@ impl Object {
 
     fn misplaced(&self) -> Option<String> {
         let mut corners = self.polygons().into_iter().flatten().flat_map(Coordinates::as_ref);
-        corners.find_map(|corner| super::position(corner.lat, corner.lon).err())
+        corners.find_map(|corner| typed::position(corner.lat, corner.lon).err())
     }
 
     fn areas(&self) -> Result<Vec<Area>, String> {

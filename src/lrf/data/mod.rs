@@ -15,9 +15,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::area::Area;
-use super::location::access::{Access, Site};
-use super::location::{Civic, Location, Position, Source};
 use super::service;
+use crate::location::access::{Access, Site};
+use crate::location::{Civic, Location, Position, Source};
 use crate::{config, text};
 use boundaries::Boundaries;
 use cells::Cells;
@@ -207,18 +207,4 @@ impl Data {
         found.sort_by_key(|it| service::distance(service, &it.mapping.service));
         found
     }
-}
-
-/// A position, or what is wrong with it in words that lead to the remedy.
-pub fn position(lat: f64, lon: f64) -> Result<Position, String> {
-    Position::new(lat, lon).ok_or_else(|| {
-        let remedy = if Position::new(lon, lat).is_some() {
-            "the two seem to be swapped"
-        } else if lat.abs().max(lon.abs()) > 360.0 {
-            "the coordinate system seems to be projected; export it as EPSG:4326 (WGS 84)"
-        } else {
-            "they run to ±90 and ±180"
-        };
-        format!("latitude {lat} and longitude {lon} are no place: {remedy}")
-    })
 }

@@ -5,8 +5,8 @@ use std::collections::hash_map::Entry;
 
 use super::Notes;
 use super::table::{LATITUDE, LONGITUDE, RANGE, Table};
-use crate::lrf::location::access::Site;
-use crate::lrf::location::{Location, Shape};
+use crate::location::access::Site;
+use crate::location::{Location, Shape};
 
 type Sites = HashMap<Site, Location>;
 

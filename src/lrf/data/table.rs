@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use csv::{Reader, ReaderBuilder, StringRecord};
 
 use super::Notes;
-use crate::lrf::location::{Civic, Position};
+use crate::location::{Civic, Position, typed};
 
 /// How many rows may stand above the header.
 const LONGEST_TITLE: usize = 20;
@@ -129,7 +129,7 @@ impl Row {
             let number = text.parse().or_else(|_| text.replace(',', ".").replace('−', "-").parse());
             number.map_err(|_| format!("the {name} \"{text}\" is no number of degrees, like 48.2082"))
         };
-        super::position(degrees(lat, "latitude")?, degrees(lon, "longitude")?)
+        typed::position(degrees(lat, "latitude")?, degrees(lon, "longitude")?)
     }
 
     pub fn whole(&self, column: Column, name: &str) -> Result<u64, String> {

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use crate::lrf::location::{Location, pidf};
-use crate::lrf::xml::{self, DECLARATION, Element, Fault, HELD, IDENTITY, PIDF};
+use crate::location::{Location, pidf};
+use crate::xml::{self, DECLARATION, Element, Fault, HELD, IDENTITY, PIDF};
 
 pub const MEDIA_TYPE: &str = "application/held+xml";
 

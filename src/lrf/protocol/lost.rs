@@ -3,11 +3,11 @@
 use sha2::{Digest, Sha256};
 
 use crate::config::Psap;
+use crate::location::{Civic, Location, gml, pidf};
 use crate::lrf::area::Area;
 use crate::lrf::data::Mapping;
-use crate::lrf::location::{Civic, Location, gml, pidf};
 use crate::lrf::service;
-use crate::lrf::xml::{DECLARATION, Element, Fault, GML, LOST, escaped};
+use crate::xml::{DECLARATION, Element, Fault, GML, LOST, escaped};
 
 pub const MEDIA_TYPE: &str = "application/lost+xml";
 const GEODETIC: &str = "geodetic-2d";

@@ -2,7 +2,7 @@
 
 use super::held::{self, ResponseTime};
 use super::lost::{self, FindService, Reply};
-use crate::lrf::location::{Civic, Form, Location, Position, Shape, pidf};
+use crate::location::{Civic, Form, Location, Position, Shape, pidf};
 use crate::lrf::tests::{point, presence};
 use crate::skip;
 

@@ -11,6 +11,7 @@ use std::path::Path;
 use super::*;
 use crate::sip::Parser;
 use crate::store::Store;
+use crate::xml;
 
 pub const FILES: &str = "boundaries = 'psaps.geojson'\ncells = 'cells.csv'\ncivic = 'civic.csv'\n\
                          wifi = 'wifi.csv'\nlines = 'lines.csv'\n";

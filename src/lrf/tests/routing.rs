@@ -116,7 +116,7 @@ fn a_reference_is_followed_only_by_https_to_an_allowed_host() {
 fn our_lost_server_gives_a_boundary_only_where_it_holds_throughout() {
     let rig = Rig::new(FILES);
     let ask = |pos: &str, service| {
-        let location = location::pidf::parse(presence(&point(pos)).as_bytes()).unwrap();
+        let location = crate::location::pidf::parse(presence(&point(pos)).as_bytes()).unwrap();
         rig.http("POST /lost", "", &protocol::lost::request(&location, service))
     };
     assert!(ask("48.25 16.75", "urn:service:sos").contains("<gml:interior>"));

@@ -6,7 +6,7 @@ use super::ipsec::DPDK;
 use super::*;
 use crate::net::esp::Suite;
 use crate::pipeline::security::{Role, Set, spi_of};
-use crate::pipeline::{Flow, News, Registered, Token};
+use crate::pipeline::{Content, Flow, News, Parcel, Registered, Token, Urgency};
 use crate::sim::cluster::Cluster;
 use crate::sip::Transport;
 use crate::store::Memory;
@@ -284,4 +284,44 @@ fn version_1_of_each_kind_stays_readable() {
     assert_eq!(sim.control.status().registrations.each_ref().map(|count| count.get()), [1, 1]);
     assert!(sim.shared.callbacks.get(0x4000_0002, sim.now()).is_some() && sim.shared.associations.len() == 1);
     assert_eq!(sim.pass(PHONE, &Sip::invite(SOS, PHONE), ECSCF).header("P-Asserted-Identity"), "<tel:+1>");
+}
+
+#[test]
+fn ten_times_the_parcels_leave_room_for_emergencies_and_the_rest_is_handled_here() {
+    let mut cluster = Cluster::new("", 2);
+    let (_, invite) = cluster.pass(0, PHONE, &Sip::invite(SOS, PHONE), ECSCF);
+    let sim = cluster.node(1);
+    let parcel = |urgency| Parcel { content: Content::FromCore, flow: flow(Transport::Udp, CORE), urgency };
+    assert!(!sim.shared.nodes.pass(0, parcel(Urgency::Emergency), &vec![0; 654_000]));
+    let taken = |put: &dyn Fn(Parcel) -> bool| {
+        [Urgency::Ordinary, Urgency::Emergency]
+            .map(|urgency| (0..10_240).filter(|_| put(parcel(urgency))).count())
+    };
+    assert_eq!(taken(&|parcel| sim.shared.nodes.pass(0, parcel, b"x")), [528, 496]);
+    assert_eq!(taken(&|parcel| sim.shared.take_parcel(parcel, b"x")), [528, 496]);
+    sim.advance(ms(50));
+    sim.take(PHONE);
+    assert_eq!(sim.pass(ECSCF, &invite.respond(200), PHONE).kind(), "200");
+}
+
+#[test]
+fn of_ten_times_the_unanswered_requests_an_heir_keeps_8_mib() {
+    let (mut store, padding) = (Memory::default(), "x".repeat(60_000));
+    for call in 0..1400u64 {
+        let row = format!(
+            r#"{{"node":1,"transaction":{call},"is_test":false,"tried":[["udp","{ECSCF}"]],"unanswered":{{"arrived":0,
+            "access":[0,"udp","{PHONE}"],"core":[0,"udp","{ECSCF}"],"known":false,"rule":null,"dialled":"",
+            "text":"INVITE urn:service:sos SIP/2.0\r\n\r\n{padding}","hop_headers":{{"start":32,"end":32}}}}}}"#
+        );
+        store.insert("call/1", &call.to_be_bytes(), &row, 300);
+    }
+    let keys = "cluster.nodes = { 0 = '10.9.0.1', 1 = '10.9.0.2' }";
+    let mut sim = Sim::start(keys, 1, store.shelf(), SystemTime::UNIX_EPOCH);
+    store.sync();
+    sim.advance(ms(4));
+    [2, 0].into_iter().for_each(|living| sim.shared.nodes.set_living(living));
+    sim.shared.nodes.set_serving(true);
+    sim.advance(ms(30));
+    let status = sim.control.status();
+    assert_eq!([status.calls_supervised.get(), status.calls_unsupervised.get()], [(8 << 20) / 60_034, 0]);
 }

@@ -3,7 +3,7 @@
 use proptest::prelude::*;
 
 use super::*;
-use crate::lrf::location::pidf;
+use crate::location::pidf;
 use crate::sip::Parser;
 
 const CONTROL: &str = "Content-Type: application/EmergencyCallData.Control+xml\r\n\r\n";

@@ -5,6 +5,7 @@ mod civic;
 pub mod gml;
 pub mod pidf;
 mod shape;
+pub mod typed;
 
 pub use civic::Civic;
 pub use shape::{Form, Position, Shape};

@@ -1,7 +1,7 @@
 //! Shapes in GML (RFC 5491 §5): latitude first.
 
 use super::{Form, Position, Shape};
-use crate::lrf::xml::{Element, Fault, GML, SHAPES};
+use crate::xml::{Element, Fault, GML, SHAPES};
 
 const FLAT: &str = "urn:ogc:def:crs:EPSG::4326";
 const SOLID: &str = "urn:ogc:def:crs:EPSG::4979";

@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use super::{Civic, Location, gml};
-use crate::lrf::xml::{self, DATA_MODEL, Element, Fault, GEOPRIV, PIDF};
+use crate::xml::{self, DATA_MODEL, Element, Fault, GEOPRIV, PIDF};
 
 pub const MEDIA_TYPE: &str = "application/pidf+xml";
 const LONGEST_METHOD: usize = 64;

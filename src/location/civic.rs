@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use unicode_normalization::UnicodeNormalization;
 
-use crate::lrf::xml::{self, CIVIC, Element};
+use crate::xml::{self, CIVIC, Element};
 
 /// In the order of the schema, which runs from the wide to the narrow.
 const FIELDS: [&str; 31] = [
