@@ -51,6 +51,10 @@ impl Cluster {
         self.nodes[node].as_mut().unwrap()
     }
 
+    pub fn runs(&self, node: usize) -> bool {
+        self.nodes[node].is_some()
+    }
+
     /// What it had not yet stored is lost.
     pub fn kill(&mut self, node: usize) {
         (self.nodes[node], self.since[node]) = (None, self.elapsed);

@@ -20,7 +20,8 @@ const ACT: Duration = ms(8000);
 const ACTS: u32 = 8;
 /// A phone's timer for an emergency request runs for 5 to 15 s (TS 24.229 §7.8).
 const IN_TIME: Duration = ms(10_000);
-/// One datagram in so many is lost, but only so many of one call: SIP itself gives up on enough bad luck.
+/// One datagram in so many is lost, but only so many of one call, and none after it has met a dead node: SIP
+/// doubles its wait each time, so enough bad luck makes any call late.
 const LOSS: u64 = 12;
 const MOST_LOST: u8 = 2;
 
@@ -94,6 +95,9 @@ impl World {
             // A router's ECMP, which moves many flows whenever a node comes or goes.
             let living = self.cluster.living();
             let node = living.get(hash(from) as usize % living.len().max(1)).copied().unwrap_or(0);
+            if !self.cluster.runs(node) {
+                self.lost.insert(message.header("Call-ID").into(), MOST_LOST);
+            }
             return self.cluster.inject(node, from.parse().unwrap(), message);
         } else if let Some(ecscf) = place(ECSCFS) {
             return self.ecscfs[ecscf].iter_mut().for_each(|ecscf| ecscf.receive(from, message.text()));
@@ -128,7 +132,7 @@ impl World {
                 sent.extend(phone.poll(now).map(|request| (phone.address.clone(), EDGE.into(), request)));
             }
             // Tables hand things out in an order of their own, which must not change what a seed means.
-            sent.sort_by(|one, other| (&one.0, &one.1).cmp(&(&other.0, &other.1)));
+            sent.sort_by_cached_key(|(from, to, message)| (from.clone(), to.clone(), message.bytes.clone()));
             sent.into_iter().for_each(|(from, to, message)| self.send(&from, &to, message));
             while let Some(due) = self.in_flight.first_entry().filter(|first| first.key().0 <= now) {
                 let (from, to, message) = due.remove();
