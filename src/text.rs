@@ -16,13 +16,12 @@ pub struct Text {
 
 /// Reads a file of at most `limit` bytes.
 pub fn read(path: &Path, limit: u64) -> io::Result<Text> {
-    let mut bytes = Vec::new();
-    File::open(path)?.take(limit + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > limit {
-        return Err(io::Error::new(
-            io::ErrorKind::FileTooLarge,
-            format!("it is larger than {} KiB", limit >> 10),
-        ));
+    let (file, mut bytes) = (File::open(path)?, Vec::new());
+    // A file that tells its length is refused before it takes any memory. A pipe does not.
+    if file.metadata()?.len() > limit || file.take(limit + 1).read_to_end(&mut bytes)? as u64 > limit {
+        let limit =
+            if limit >> 20 > 0 { format!("{} MiB", limit >> 20) } else { format!("{} KiB", limit >> 10) };
+        return Err(io::Error::new(io::ErrorKind::FileTooLarge, format!("it is larger than {limit}")));
     }
     // A map may have hundreds of megabytes, so the usual case is not copied.
     if !matches!(bytes[..], [1..=0x7f, 1..=0xff, ..]) {

@@ -1,11 +1,14 @@
 //! `sosedge route`.
 
-use std::io::{self, BufRead, BufReader, BufWriter, Write};
+use std::fmt::Display;
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::path::PathBuf;
 
 use super::Failure;
 use crate::config;
 use crate::lrf::{Explainer, Route};
+
+const LONGEST_LINE: usize = 64 << 10;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -54,7 +57,16 @@ fn described(route: &Route) -> String {
 fn each_line(explainer: &Explainer) -> Result<(), Failure> {
     let (mut input, mut output) = (BufReader::new(io::stdin()), BufWriter::new(io::stdout()));
     let mut line = String::new();
-    while input.read_line(&mut line).map_err(|why| Failure::Usage(format!("the input: {why}")))? > 0 {
+    let unreadable = |why: &dyn Display| Failure::Usage(format!("the input: {why}"));
+    while input.by_ref().take(LONGEST_LINE as u64 + 1).read_line(&mut line).map_err(|why| unreadable(&why))?
+        > 0
+    {
+        if line.len() > LONGEST_LINE {
+            return Err(unreadable(&format_args!(
+                "a line has over {} KiB; give one place on each",
+                LONGEST_LINE >> 10
+            )));
+        }
         let place = line.trim_start_matches('\u{feff}').trim();
         let decision = (!place.is_empty()).then(|| explainer.decide(place, false));
         let decision = decision.transpose().map_err(Failure::Usage)?;
