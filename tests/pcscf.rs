@@ -5,7 +5,6 @@ pub mod lab;
 use std::fs;
 use std::net::SocketAddr;
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
 
 use lab::Family::V4;
 use lab::edge::Wire::Tap;
@@ -176,29 +175,4 @@ fn with_the_first_ecscf_killed_in_a_flood_every_call_completes_on_the_second() {
         last.filter(|attempt| attempt["ecscf"] == ecscf.to_string() && attempt["result"] == "200").count()
     };
     assert_eq!([first, second].map(answered_by), [BEFORE, AFTER], "{records:#?}");
-}
-
-/// A file's text, or that of all files under a folder.
-fn text_in(path: &Path) -> String {
-    match fs::read_dir(path) {
-        Ok(entries) => entries.map(|entry| text_in(&entry.unwrap().path())).collect(),
-        Err(_) => fs::read_to_string(path).unwrap_or_default(),
-    }
-}
-
-#[test]
-fn each_row_of_the_conformance_table_names_tests_that_exist_or_says_not_done() {
-    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let code = text_in(&root.join("src")) + &text_in(&root.join("tests"));
-    let manual = fs::read_to_string(root.join("docs/p-cscf.md")).unwrap();
-    let lines = manual.split_once("\n## Conformance\n").unwrap().1.lines();
-    let rows: Vec<_> = lines.filter(|line| line.starts_with("| ") && !line.starts_with("| Clause")).collect();
-    assert!(!rows.is_empty());
-    for row in rows {
-        let names: Vec<_> = row.rsplit('|').nth(1).unwrap().split('`').skip(1).step_by(2).collect();
-        assert_eq!(names.is_empty(), row.contains("| Not done"), "{row}");
-        for name in names {
-            assert!(code.contains(&format!("#[test]\nfn {name}()")), "there is no test {name}");
-        }
-    }
 }

@@ -191,7 +191,7 @@ mod tests {
     #[test]
     fn a_part_waits_for_the_rest_and_a_wrong_length_does_not() {
         assert!((0..BYTES.len()).all(|len| matches!(Message::parse(&BYTES[..len]), Ok(None))));
-        for (place, byte) in [(0, 2), (1, 1), (3, 19), (27, 0), (27, 11), (26, 1)] {
+        for (place, byte) in [(0, 2), (1, 1), (1, 10), (3, 19), (27, 0), (27, 11), (26, 1)] {
             let mut bytes = BYTES.to_vec();
             bytes[place] = byte;
             assert_eq!(Message::parse(&bytes).err(), Some(Malformed), "{byte} at {place}");

@@ -97,6 +97,11 @@ impl Stats {
         *answers.entry(if has_room { Arc::clone(psap) } else { Arc::default() }).or_default() += 1;
     }
 
+    #[cfg(test)]
+    pub fn psaps(&self) -> usize {
+        self.answers.lock().unwrap().len()
+    }
+
     /// Whether the log has room for one more request that went as it should.
     pub fn may_log(&self, now: Time) -> bool {
         let ([second, lines], this_second) = (&self.logged, now.seconds().into());

@@ -88,7 +88,7 @@ mod tests {
     fn a_log_that_nobody_reads_holds_nobody_up_and_says_what_it_lost() {
         let (reader, writer) = io::pipe().unwrap();
         let (log, line) = (Log::to(writer).unwrap(), "x".repeat(999) + "\n");
-        (0..2 * BACKLOG).for_each(|_| (&*log.inlet).write_all(line.as_bytes()).unwrap());
+        (0..10 * BACKLOG).for_each(|_| (&*log.inlet).write_all(line.as_bytes()).unwrap());
 
         let mut lines = BufReader::new(reader).lines().map(Result::unwrap).enumerate();
         let (kept, note) = lines.find(|(_, line)| !line.starts_with('x')).unwrap();
@@ -98,6 +98,6 @@ mod tests {
             .parse()
             .unwrap();
         drop(log);
-        assert_eq!(kept + lost + lines.count(), 2 * BACKLOG);
+        assert_eq!(kept + lost + lines.count(), 10 * BACKLOG);
     }
 }

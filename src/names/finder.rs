@@ -115,6 +115,17 @@ mod tests {
     use crate::sip::Transport;
 
     #[test]
+    fn ten_times_the_names_of_psaps() {
+        let ((questions, asked), (_outbox, answers)) = (mpsc::channel(MOST_QUESTIONS), channel::unbounded());
+        let mut finder = Finder { known: HashMap::new(), questions, answers, refresh_at: Time::default() };
+        for number in 0..10 * MOST_NAMES {
+            let hop = Hop::of_uri(&format!("sip:psap{number}.example")).unwrap();
+            assert!(finder.servers(&hop, Time::default()).is_none() && finder.known.len() <= MOST_NAMES);
+        }
+        assert_eq!(asked.len(), MOST_QUESTIONS);
+    }
+
+    #[test]
     fn a_name_that_failed_at_the_start_is_known_when_the_first_call_comes() {
         let ((questions, mut asked), (outbox, answers)) = (mpsc::channel(1), channel::unbounded());
         let mut now = Time::default();

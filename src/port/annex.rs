@@ -128,3 +128,20 @@ impl<P: Port> Port for Annexed<P> {
         self.port.rest(limit);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ten_times_the_rings_between_the_edge_and_its_ecscf() {
+        let [edge, ecscf] = [1, 3].map(|host| std::net::SocketAddr::from(([127, 0, 0, host], 5060)).into());
+        let poll = mio::Poll::new().unwrap();
+        let annex =
+            Annex::new(vec![edge], vec![ecscf], Waker::new(poll.registry(), mio::Token(0)).unwrap().into());
+        let taken = |send: &dyn Fn() -> Option<bool>| (0..10 * LETTERS).filter(|_| send().unwrap()).count();
+        assert_eq!(taken(&|| annex.send_to_edge(Flow::udp(0, edge), b"x")), LETTERS);
+        assert_eq!(taken(&|| annex.send_to_ecscf(Flow::udp(0, ecscf), b"x")), LETTERS);
+        assert!(annex.take_for_ecscf(|_, _| ()) && annex.send_to_ecscf(Flow::udp(0, ecscf), b"x").unwrap());
+    }
+}

@@ -126,7 +126,7 @@ mod tests {
 
     #[test]
     fn what_is_kept_of_a_huge_one_is_bounded() {
-        let sdp = Sdp::parse(format!("m=\n{}", "a=fmtp:x\n".repeat(100)).repeat(60).as_bytes());
+        let sdp = Sdp::parse(format!("m=\n{}", "a=fmtp:x\n".repeat(100)).repeat(80).as_bytes());
         assert_eq!(sdp.streams.len(), MOST_STREAMS);
         assert!(sdp.streams.iter().map(|stream| stream.codecs.len()).sum::<usize>() <= MOST_CODEC_BYTES);
     }

@@ -160,9 +160,9 @@ mod tests {
         let (mut endings, stats, now) = (Endings::default(), Stats::default(), Time::default());
         let id = |number| Id { number: number as u64, call: 0 };
         let session = |number| Session::new(id(number), "p", ([10, 0, 0, 1], 3868).into(), "r", now);
-        (0..MOST_ENDINGS).for_each(|number| endings.add(session(number), LOGOUT, &stats, now));
-        endings.add(Session { is_granted: true, ..session(MOST_ENDINGS) }, LOGOUT, &stats, now);
-        assert!(endings.has(id(MOST_ENDINGS)));
-        assert_eq!(stats.events[Event::Abandoned as usize].get(), MOST_CALLS as u64);
+        (0..10 * MOST_ENDINGS).for_each(|number| endings.add(session(number), LOGOUT, &stats, now));
+        endings.add(Session { is_granted: true, ..session(10 * MOST_ENDINGS) }, LOGOUT, &stats, now);
+        assert!(endings.has(id(10 * MOST_ENDINGS)));
+        assert_eq!(stats.events[Event::Abandoned as usize].get(), (9 * MOST_ENDINGS + MOST_CALLS) as u64);
     }
 }

@@ -2,6 +2,7 @@
 
 mod dialog;
 mod failover;
+mod limits;
 mod lrf;
 mod routing;
 

@@ -1,5 +1,6 @@
 //! The LRF as an E-CSCF and a PSAP use it, with servers of the tests' own on loopback.
 
+mod limits;
 mod records;
 mod routing;
 

@@ -68,6 +68,16 @@ mod tests {
     }
 
     #[test]
+    fn ten_times_the_calls_on_a_connection() {
+        let (mut calls, keys) = (Calls::default(), Keys::new([1; 16], (0, [2; 16]), &[]));
+        for id in 0..10 * MOST_CALLS {
+            let text = format!("SIP/2.0 200 X\r\nCall-ID: {id}\r\nCSeq: 1 INVITE\r\n\r\n");
+            calls.observe(&keys, &Parser::new().parse(text.as_bytes()).unwrap(), Time::default());
+        }
+        assert!(calls.0.len() == MOST_CALLS && calls.any(Time::default()));
+    }
+
+    #[test]
     fn a_call_counts_from_its_first_response_to_its_own_end() {
         assert!(has_call_after(&[(100, "INVITE", "a")]));
         assert!(has_call_after(&[(200, "INVITE", "a"), (100, "INVITE", "a"), (491, "INVITE", "a")]));

@@ -141,7 +141,7 @@ mod tests {
             writer.flush();
             fits
         };
-        let written: Vec<u16> = (0..u16::MAX).take_while(write).collect();
+        let written: Vec<u16> = (0..u16::MAX).filter(write).collect();
         let mut read = Vec::new();
         while reader.take(7, |messages| read.extend(messages.map(|message| message.via_port))) > 0 {}
         assert!((3000..4000).contains(&written.len()), "{}", written.len());

@@ -7,6 +7,7 @@ mod corpus;
 mod emergency;
 mod floods;
 mod ipsec;
+mod limits;
 mod overload;
 mod panics;
 mod priority;

@@ -10,13 +10,13 @@ use crate::pipeline::proxy::register::of_contact;
 use crate::pipeline::security::{MOST_OFFERED, Set};
 use crate::pipeline::{EMERGENCY_REGISTRATIONS, Flow, News, Rank, Registered, Standing, Token};
 
-fn flow_of(number: u64) -> Flow {
+pub(super) fn flow_of(number: u64) -> Flow {
     Flow::udp(0, phone(number).parse::<std::net::SocketAddr>().unwrap().into())
 }
 
 impl Sim {
     /// Gives the control thread a mobile network's 200 for each of these phones, as a worker would.
-    fn enrol(&mut self, numbers: std::ops::Range<u64>, rank: Rank) {
+    pub(super) fn enrol(&mut self, numbers: std::ops::Range<u64>, rank: Rank) {
         const HOME: &str = "ims.mnc001.mcc001.3gppnetwork.org";
         let mark = if rank == Rank::Emergency { ";sos" } else { "" };
         for number in numbers {
@@ -40,7 +40,7 @@ impl Sim {
     }
 
     /// Gives the control thread a challenge for this phone, as a worker would, and says whether it has SAs then.
-    fn offer(&mut self, flow: Flow, spi: u32, emergency: bool) -> bool {
+    pub(super) fn offer(&mut self, flow: Flow, spi: u32, emergency: bool) -> bool {
         let mut set = Set::example(flow, Suite::Sha1Cbc, spi, self.now());
         set.emergency = emergency;
         let letter = Registered { token: Token::path(0, flow), sent: true, news: News::Challenged(set) };
@@ -54,12 +54,12 @@ impl Sim {
         self.shared.associations.at(flow, self.now()).with_spi(spi).is_some()
     }
 
-    fn prove(&self, flow: Flow, spi: u32) {
+    pub(super) fn prove(&self, flow: Flow, spi: u32) {
         let sets = self.shared.associations.at(flow, self.now());
         sets.with_spi(spi).unwrap().hear(self.now(), sets.all());
     }
 
-    fn registrations(&self) -> [u64; 2] {
+    pub(super) fn registrations(&self) -> [u64; 2] {
         self.control.status().registrations.each_ref().map(|count| count.get())
     }
 }

@@ -242,3 +242,26 @@ proptest! {
         prop_assert!(sim.phone.report().outcome.is_some());
     }
 }
+
+#[test]
+fn ten_times_the_answers_and_questions_that_a_phone_takes() {
+    let plan = ecall();
+    let mut sim = Sim::new(&plan);
+    let invite = sim.expect("INVITE");
+    let answer = response(&invite, 200, &acknowledgement(&invite));
+    sim.deliver(&answer);
+    (1..80).for_each(|fork| sim.deliver(&answer.replace("tag=psap", &format!("tag={fork}"))));
+    let request = "<EmergencyCallData.Control><request action=\"send-data\" datatype=\"eCall.MSD\"/>\
+                   </EmergencyCallData.Control>";
+    let info = from_psap(&invite, "INFO", &format!("{CONTROL}{request}"));
+    for number in 0..5000 {
+        sim.deliver(
+            &info
+                .replace("z9hG4bK", &format!("z9hG4bK{number}."))
+                .replace("CSeq: ", &format!("CSeq: {}", number + 1)),
+        );
+    }
+    let sent =
+        ["BYE", "INFO"].map(|method| sim.sent().iter().filter(|(_, it)| it.starts_with(method)).count());
+    assert_eq!((sent, sim.phone.report().steps.len()), ([7, 31], 500));
+}

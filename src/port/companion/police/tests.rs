@@ -254,3 +254,51 @@ fn bgp_and_bfd_get_through_a_flood_in_the_routers_name() {
         assert_eq!(real.each_ref().map(|frame| rig.offer_frame(frame)), [Ok(()); 2]);
     }
 }
+
+#[test]
+fn ten_times_the_rates_of_tcp_for_the_kernel() {
+    type Nth = fn(u32) -> Segment<'static>;
+    let queues: [(Nth, u32, usize); 4] = [
+        (|number| syn(host([100, 64, 0, 0], number)), 80_000, 4096),
+        (|number| syn(host([203, 0, 113, 0], number % 256)), 20_000, 4096),
+        (|number| segment(host([100, 64, 0, 0], number), tcp::ACK, 1), 4000, 256),
+        (|number| syn(host([198, 18, 8, 0], number)), 200, 256),
+    ];
+    for (nth, rate, burst) in queues {
+        let (mut rig, phone) = (Rig::new(), endpoint("192.0.2.1:5060"));
+        rig.kernel_sends(phone, tcp::ACK, 1);
+        let goes_on = |rig: &mut Rig, _| assert!(rig.offer(segment(phone, tcp::ACK, 1)));
+        let admitted = rig.flood((10 * rate, 500), nth, goes_on);
+        assert!((1..=rate as usize / 2 + burst).contains(&admitted), "{admitted} at {rate} a second");
+    }
+}
+
+#[test]
+fn ten_times_the_rate_of_pings_from_one_source_or_from_all() {
+    for (sources, rate, burst) in [(1, 1000, 128), (1000, 4000, 256)] {
+        let (mut rig, mut admitted) = (Rig::new(), 0);
+        for number in 0..10 * rate {
+            rig.now += Duration::from_secs(1) / (10 * rate);
+            let (source, mut ping) = ((0x0a00_0001 + number % sources).to_be_bytes(), Vec::new());
+            let headers = PacketBuilder::ethernet2([2; 6], [4; 6]).ipv4(source, [198, 18, 0, 1], 64);
+            headers.icmpv4_echo_request(1, 1).write(&mut ping, &[]).unwrap();
+            admitted += u32::from(rig.offer_frame(&ping).is_ok());
+            rig.companion.inbound.iter().for_each(|ring| while ring.pop(|(), _| ()) {});
+        }
+        assert!((rate / 2..=rate + burst).contains(&admitted), "{admitted} from {sources}");
+    }
+}
+
+#[test]
+#[ignore = "heavy: scripts/limits runs it"]
+fn ten_times_the_handshakes_and_connections_that_the_companion_knows() {
+    let (mut rig, caller) = (Rig::new(), endpoint("192.0.2.1:5060"));
+    for other in (0..10 << 19).map(|number| host([10, 0, 0, 0], number)) {
+        rig.kernel_sends(other, tcp::SYN | tcp::ACK, 1);
+        rig.kernel_sends(other, tcp::ACK, 2);
+        rig.companion.connections.mark(EDGE, other);
+    }
+    assert!(rig.offer(syn(caller)));
+    rig.kernel_sends(caller, tcp::SYN | tcp::ACK, 7);
+    assert_eq!(rig.queue_of(segment(caller, tcp::ACK, 8)), Some(Queue::Established));
+}

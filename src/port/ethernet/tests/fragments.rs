@@ -8,7 +8,7 @@ use crate::net::{Ip, ip};
 /// 300,000 packets a second.
 const FLOOD_PER_MILLISECOND: usize = 300;
 
-fn fragment(offset: u16, len: usize, more: bool) -> Vec<u8> {
+pub fn fragment(offset: u16, len: usize, more: bool) -> Vec<u8> {
     let Envelope { link, source, destination, id } = from(PHONE);
     let part = ip::Part { id, offset, more };
     let header = ip::Header { source: source.ip, destination: destination.ip, protocol: ip::UDP, part };
@@ -18,7 +18,7 @@ fn fragment(offset: u16, len: usize, more: bool) -> Vec<u8> {
 }
 
 /// Two-fragment messages that begin with `start`, from so many `sources`. Only the `parts` named are sent.
-fn flood(start: &[u8], sources: u32, parts: &'static [usize]) -> impl Iterator<Item = Vec<u8>> + use<> {
+pub fn flood(start: &[u8], sources: u32, parts: &'static [usize]) -> impl Iterator<Item = Vec<u8>> + use<> {
     let (payload, template) = (message(start, 2000), from(PHONE));
     (0..).flat_map(move |id: u32| {
         let source = Endpoint { ip: Ip::v4((0x0a00_0000 + id % sources).to_be_bytes()), port: 5060 };

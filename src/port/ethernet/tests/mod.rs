@@ -2,6 +2,7 @@
 
 mod fragments;
 mod frames;
+mod limits;
 mod panics;
 mod protected;
 mod wire;

@@ -135,3 +135,15 @@ fn fragments_cannot_carry_plaintext_to_a_protected_port() {
     let hidden = envelope.pieces_of(DESTINATION_OPTIONS, &[0; 2000], 1500).map(|piece| piece.to_vec());
     assert_eq!((rig.receive(hidden), rig.dropped(DropReason::Unprotected)), (vec![], 2));
 }
+
+#[test]
+fn ten_times_the_room_for_fragments_of_esp() {
+    let (mut rig, invite) = (Rig::new(NEIGHBORS), message(SOS, 2500));
+    for number in 0..20_480 {
+        let set = rig.establish(&format!("10.0.{}.{}:6000", number >> 8, number & 255));
+        assert_eq!(rig.receive([sealed(&set, Role::Server, 1, &invite).remove(0)]), []);
+    }
+    assert_eq!(rig.dropped(DropReason::FragmentEvicted), 9 * 2048);
+    let set = rig.establish(PHONE);
+    assert_eq!(rig.payloads(sealed(&set, Role::Server, 1, &invite)), [invite]);
+}
