@@ -1,8 +1,7 @@
 //! Each limit of the LRF at ten times its size.
 
 use super::*;
-use crate::lrf::location::{Civic, Form, pidf};
-
+use crate::location::{Civic, Form, pidf};
 use crate::lrf::protocol::lost::Reply;
 
 fn mapping(id: usize, corners: usize, uris: usize) -> String {
