@@ -5,6 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use unicode_normalization::UnicodeNormalization;
 
+use crate::text;
 use crate::xml::{self, CIVIC, Element};
 
 /// In the order of the schema, which runs from the wide to the narrow.
@@ -29,7 +30,8 @@ impl Civic {
     pub fn new<'a>(values: impl IntoIterator<Item = (u8, &'a str)>) -> Option<Self> {
         let (mut fields, mut room) = (Vec::<(u8, String)>::new(), LONGEST);
         for (field, value) in values {
-            let value = value.split_whitespace().collect::<Vec<_>>().join(" ");
+            // Measured as it will be written, since a control character's mark is longer than it.
+            let value = text::plain(&value.split_whitespace().collect::<Vec<_>>().join(" "));
             if (1..=room).contains(&value.len()) && fields.iter().all(|(other, _)| *other != field) {
                 room -= value.len();
                 fields.push((field, value));

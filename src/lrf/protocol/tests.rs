@@ -178,3 +178,10 @@ fn a_date_may_have_a_zone() {
     assert_eq!(dates.map(pidf::parse_date), [Some(86_400); 3]);
     assert_eq!(["NO-CACHE", "", "ééééééé"].map(pidf::parse_date), [None; 3]);
 }
+
+#[test]
+fn an_address_full_of_control_characters_reads_back_as_it_was_written() {
+    let (street, postcode) = ("\u{1}".repeat(260), "\u{1}".repeat(100));
+    let location = Location::from(Civic::new([(0, "DE"), (6, &*street), (22, &*postcode)]).unwrap());
+    assert_eq!(pidf::parse(pidf::write(&location, 0, None).as_bytes()), Ok(location));
+}
