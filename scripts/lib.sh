@@ -47,8 +47,8 @@ install_packages() {
     update_package_lists && apt_get install -y --no-install-recommends "${missing[@]}" || return
     # Debian starts the servers that it installs, and the tests and benchmarks start their own.
     for package in "${missing[@]}"; do
-        if [[ $package =~ ^(kamailio|prometheus)$ && -d /run/systemd/system ]]; then
-            as_root systemctl disable --now --quiet "$package" || true
+        if [[ $package =~ ^(bird2|kamailio|prometheus|redis-server)$ && -d /run/systemd/system ]]; then
+            as_root systemctl disable --now --quiet "${package/bird2/bird}" || true
         fi
     done
 }
@@ -111,4 +111,4 @@ need_build_tools() {
 
 # The programs that the tests hold the edge against.
 # shellcheck disable=SC2034
-TEST_PACKAGES=(baresip curl dnsmasq-base dpkg-dev ethtool freediameter-extensions freediameterd iproute2 iputils-ping kamailio kamailio-tls-modules kamailio-utils-modules libxml2-utils nftables openssl prometheus python3-cryptography python3-scapy sip-tester sngrep socat systemd tcpdump tshark)
+TEST_PACKAGES=(baresip bird2 curl dnsmasq-base dpkg-dev ethtool freediameter-extensions freediameterd iproute2 iputils-ping kamailio kamailio-tls-modules kamailio-utils-modules libxml2-utils nftables openssl prometheus python3-cryptography python3-scapy redis-server sip-tester sngrep socat systemd tcpdump tshark)

@@ -43,7 +43,7 @@ default_psap = "sip:default@127.0.0.9:5090"
 
 #[test]
 fn the_shipped_examples_are_valid() {
-    for name in ["laptop", "kamailio", "carrier", "debian/sosedge"] {
+    for name in ["laptop", "kamailio", "carrier", "cluster/sosedge", "debian/sosedge"] {
         let (status, output) = check(&Path::new(ROOT).join(format!("deploy/{name}.toml")));
         // Only a warning about the file itself points into it.
         assert!(status == 0 && !output.contains("-->"), "{output}");
