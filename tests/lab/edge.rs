@@ -163,7 +163,12 @@ pub fn get_from(server: &str, route: &str, headers: &str) -> io::Result<String> 
 /// The sum of the samples of one metric that have `label`, which may be empty.
 #[track_caller]
 pub fn metric(name: &str, label: &str) -> u64 {
-    let page = get("/metrics").unwrap();
+    sum(&get("/metrics").unwrap(), name, label)
+}
+
+/// The same on a page of metrics.
+#[track_caller]
+pub fn sum(page: &str, name: &str, label: &str) -> u64 {
     let is_sample = |line: &&str| line.strip_prefix(name).is_some_and(|rest| rest.starts_with([' ', '{']));
     let samples = page.lines().filter(is_sample).filter(|line| line.contains(label));
     let values = samples.map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap());
