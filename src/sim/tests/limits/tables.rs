@@ -40,6 +40,7 @@ fn ten_times_the_emergency_registrations() {
 }
 
 #[test]
+#[ignore = "heavy: scripts/limits runs it"]
 fn ten_times_the_users_on_a_flow() {
     let mut sim = Sim::new("sip.max_registrations = 20000");
     sim.answer_at(CORE, |register| vec![register.respond(200)]);
