@@ -62,7 +62,7 @@ enum Suite {
     Latency,
     /// A million sources, a million registrations, two workers
     Scale,
-    /// A crash with a million registrations
+    /// A crash with a million registrations, once
     Restart,
     /// Emergency calls over TCP, TLS and ESP under each of four floods
     Transports,
@@ -95,7 +95,8 @@ fn run(args: &Args, table: &mut Table) -> Result {
     };
     // Each round runs everything once, so that a noisy minute spoils one sample of a figure and not all.
     for round in 1..=args.rounds {
-        let is_due = |suite: &&Suite| round == 1 || !matches!(suite, Suite::Plot | Suite::Soak);
+        let is_due =
+            |suite: &&Suite| round == 1 || !matches!(suite, Suite::Restart | Suite::Plot | Suite::Soak);
         for suite in Suite::value_variants().iter().filter(is_chosen).filter(is_due) {
             eprintln!("round {round} of {}: {suite:?}", args.rounds);
             match suite {

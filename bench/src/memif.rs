@@ -36,17 +36,20 @@ fn sources(phones: u32) -> String {
     format!("{NO_PROBES} --source-net 100.64.0.0/10 --sources {phones}")
 }
 
-/// Says how many have registered.
+/// Says how many have registered. The control thread and the store share the tester's core, so it may take
+/// more than one pass.
 pub fn register(lab: &Lab, edge: &Edge, phones: u32) -> Result<f64> {
-    flood(
-        lab,
-        &format!("{} --mix register --rate 100k --duration {}ms", sources(phones), 100 + phones / 45),
-    )?;
-    let registered = edge.metric("registrations{")?;
-    if registered < 0.99 * f64::from(phones) {
-        return Err(format!("only {registered} of {phones} phones have registered").into());
+    for _ in 0..4 {
+        flood(
+            lab,
+            &format!("{} --mix register --rate 40k --duration {}ms", sources(phones), 100 + phones / 39),
+        )?;
+        let registered = edge.metric("registrations{")?;
+        if registered >= 0.99 * f64::from(phones) {
+            return Ok(registered);
+        }
     }
-    Ok(registered)
+    Err(format!("fewer than 99% of {phones} phones have registered").into())
 }
 
 /// One tester cannot keep a worker busy, so this compares the packets for each second of the worker's time.

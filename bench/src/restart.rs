@@ -19,8 +19,6 @@ pub fn after_a_crash(lab: &Lab, table: &mut Table) -> Result {
     let mut edge = Edge::start(lab, Wire::Memif, "")?;
     let registered = memif::register(lab, &edge, PHONES)?;
     wait_until(|| Ok(edge.metric("store_waiting")? == 0.0))?;
-    // The last batch is taken before it is written.
-    wait_until(|| Ok(!lab.path("state/store.sqlite-journal").exists()))?;
 
     let start = Instant::now();
     edge.process.signal(Signal::SIGKILL)?;

@@ -86,6 +86,7 @@ mod tests {
             ("redis = 'rediss://192.0.2.30'", "cluster.redis"),
             ("nodes = { 2 = '192.0.2.2' }", "sip.node"),
             ("nodes = { 1 = '192.0.2.1', 16 = '192.0.2.2' }", "cluster.nodes.16"),
+            ("nodes = { 1 = '192.0.2.1', 160 = '192.0.2.2' }", "cluster.nodes.160"),
             ("nodes = { 1 = '192.0.2.1', 01 = '192.0.2.2' }", "cluster.nodes.01"),
             ("nodes = { 1 = '192.0.2.1', 2 = '192.0.2.1' }", "cluster.nodes.2"),
             ("nodes = { 1 = '192.0.2.1', 2 = '2001:db8::2' }", "cluster.nodes.2"),

@@ -130,7 +130,7 @@ mod tests {
         for epoch in [BORN, BORN + 1, BORN + EPOCHS - 1] {
             for node in (5..MOST_NODES).chain(0..5) {
                 let (lease, last) = (lease(node, epoch), AtomicU32::new(0));
-                numbers.extend(std::iter::from_fn(|| lease.next_sequence(&last, BORN, spi)));
+                numbers.extend((0..10 << PACKET_BITS).filter_map(|_| lease.next_sequence(&last, BORN, spi)));
                 assert!((0..100).all(|_| nonces.insert(lease.next_nonce())));
             }
         }
@@ -148,8 +148,10 @@ mod tests {
         lease.grant(BORN + 1);
         assert_eq!(lease.next_sequence(&last, BORN, 0), Some(1 << 21 | 1));
         assert_eq!(lease.next_sequence(&AtomicU32::new(0), BORN + 2, 0), None);
-        lease.grant(BORN + EPOCHS);
-        assert_eq!(lease.next_sequence(&AtomicU32::new(0), BORN, 0), None);
+        for age in [EPOCHS, 10 * EPOCHS] {
+            lease.grant(BORN + age);
+            assert_eq!(lease.next_sequence(&AtomicU32::new(0), BORN, 0), None);
+        }
         assert_eq!(lease.next_sequence(&last, BORN, 0), Some(1 << 21 | 2));
     }
 }

@@ -154,7 +154,9 @@ impl Rig {
     fn new(more: &str) -> Self {
         let config = config(more);
         let attachments = vec![Attachment { nic: 0, mac: OUR_MAC }; config.ports.len()];
-        Self::over(Network::without_companions(&config, &attachments, Arc::new(Pipeline::default())))
+        let hooks =
+            Pipeline { associations: Arc::new(Associations::new(&config)).into(), ..Pipeline::default() };
+        Self::over(Network::without_companions(&config, &attachments, Arc::new(hooks)))
     }
 
     fn over(network: Network) -> Self {

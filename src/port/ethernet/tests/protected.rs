@@ -147,3 +147,23 @@ fn ten_times_the_room_for_fragments_of_esp() {
     let set = rig.establish(PHONE);
     assert_eq!(rig.payloads(sealed(&set, Role::Server, 1, &invite)), [invite]);
 }
+
+#[test]
+fn ten_times_the_esp_for_another_node_leaves_room_for_a_known_phone() {
+    let mut rig = Rig::new("[sip]\nnode = 1\n[cluster]\nnodes = { 0 = '10.9.0.1', 1 = '10.9.0.2' }");
+    let nodes = Arc::clone(&rig.network.hooks.associations().nodes);
+    nodes.set_living(1);
+    let (known, mut passed) = (rig.establish(PHONE), [0; 2]);
+    let stranger = Set::example(flow(OTHER), Suite::Gcm, SPI, rig.now);
+    for millisecond in 1..=1000 {
+        rig.now += std::time::Duration::from_millis(1);
+        let own =
+            sealed(&known, Role::Server, millisecond, SOS).into_iter().filter(|_| millisecond % 10 == 0);
+        assert_eq!(rig.receive(vec![forged(&stranger, 1); 100].into_iter().chain(own)), []);
+        let mut count =
+            |(_, parcel): (u8, crate::pipeline::Parcel), _: &[u8]| passed[parcel.urgency as usize] += 1;
+        while nodes.rings.as_ref().unwrap().leaving.take(&mut count).is_some() {}
+    }
+    assert!(passed[0] == 100 && (9_900..=10_200).contains(&passed[1]), "{passed:?}");
+    assert_eq!(rig.dropped(DropReason::EspLimit), 100_000 - passed[1]);
+}
