@@ -312,8 +312,8 @@ fn query(expression: &str) -> Option<Vec<Value>> {
 
 #[test]
 fn prometheus_scrapes_the_edge_under_flood_and_every_panel_has_data() {
-    let Some((lab, edge)) = start(Setup::new(Tap, V4, 1), &["prometheus", "promtool"], "max_rate = 500\n")
-    else {
+    let more = "max_rate = 500\n[cluster]\nnodes = { 0 = '127.0.0.1', 1 = '127.0.0.2' }\n";
+    let Some((lab, edge)) = start(Setup::new(Tap, V4, 1), &["prometheus", "promtool"], more) else {
         return;
     };
     let config = format!(

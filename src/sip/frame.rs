@@ -161,7 +161,7 @@ mod tests {
 
     proptest! {
         #[test]
-        fn the_parser_finds_the_same_end(stream in "(BYE sip:a SIP/2.0\r?\n((l|Content-Length|To)[ ]?: ?[0-9]\r?\n){1,2}\r?\n[a\r\n]{0,9}){1,3}", piece in 1..99usize) {
+        fn the_parser_finds_the_same_end(stream in "(BYE sip:a SIP/2[.]0\r?\n((l|Content-Length|To)[ ]?: ?[0-9]\r?\n){1,2}\r?\n[a\r\n]{0,9}){1,3}", piece in 1..99usize) {
             for frame in frames(&stream, piece) {
                 if let Ok(message) = crate::sip::Parser::new().parse(frame.as_bytes()) {
                     prop_assert_eq!(message.before_body().len() + message.body().len(), frame.len());
