@@ -18,7 +18,14 @@ const INVITE: &str = "INVITE urn:service:sos SIP/2.0\r\nVia: SIP/2.0/UDP 198.18.
 pub fn after_a_crash(lab: &Lab, table: &mut Table) -> Result {
     let mut edge = Edge::start(lab, Wire::Memif, "")?;
     let registered = memif::register(lab, &edge, PHONES)?;
-    wait_until(|| Ok(edge.metric("store_waiting")? == 0.0))?;
+    // The store may have fallen so far behind that it writes everything again.
+    let mut quiet_since = Instant::now();
+    wait_until(|| {
+        if edge.metric("store_waiting")? > 0.0 {
+            quiet_since = Instant::now();
+        }
+        Ok(quiet_since.elapsed() > Duration::from_secs(1))
+    })?;
 
     let start = Instant::now();
     edge.process.signal(Signal::SIGKILL)?;

@@ -23,8 +23,6 @@ pub struct Keeper {
     /// The address and an SPI of the latest challenges' sets: normal ones, and emergency ones.
     offered: [VecDeque<(Ip, u32)>; 2],
     upkeep: Upkeep<Arc<Set>>,
-    /// So many buckets are yet to be stored again.
-    pub unstored: usize,
 }
 
 impl Keeper {
@@ -102,10 +100,6 @@ impl Keeper {
         let (table, now) = (&post.cx.shared.associations, post.cx.now);
         for place in self.upkeep.tick(table.buckets.len(), table.len() == 0, now) {
             let sets = table.buckets.load(place);
-            if let Some(left) = self.unstored.checked_sub(1) {
-                self.unstored = left;
-                sets.all().iter().for_each(|set| set.mark_unsaved());
-            }
             sets.all().iter().for_each(|set| stored::set::save(post, set));
             if sets.all().iter().any(|set| !set.is_live(now)) {
                 self.replace(post, place, |_| ());

@@ -1,6 +1,7 @@
 //! Keeps the table of registrations, from the core's 200 to each REGISTER (TS 24.229 §5.2.2.1).
 
 use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -24,6 +25,7 @@ const MOST_ON_A_FLOW: usize = 1024;
 const MOST_IDENTITIES: usize = 16;
 const LONGEST_IDENTITY: usize = 256;
 const LONGEST_SERVICE_ROUTE: usize = 2048;
+const REFILLED_AT_ONCE: usize = 64;
 
 #[derive(Default)]
 pub struct Registrar {
@@ -32,8 +34,8 @@ pub struct Registrar {
     /// The emergency ones, by when they were last used and then by the digests of their flow and user.
     by_use: BTreeMap<(Time, u64, u64), Flow>,
     upkeep: Upkeep<Arc<Binding>>,
-    /// So many buckets are yet to be stored again, since the disk has lost changes.
-    unstored: usize,
+    /// The buckets that are yet to be stored again.
+    unstored: Range<usize>,
     pub keeper: Keeper,
 }
 
@@ -263,23 +265,30 @@ impl Registrar {
         post.status.registrations.iter().zip(self.counts).for_each(|(shown, count)| shown.set(count as u64));
     }
 
+    /// Stores both tables again, a few buckets at a time, if the disk has lost changes.
+    fn refill(&mut self, post: &Post<'_>) {
+        let (bindings, sets) = (&post.cx.shared.bindings, &post.cx.shared.associations.buckets);
+        if self.unstored.is_empty() && post.shelf.wants_refill() {
+            self.unstored = 0..bindings.len().max(sets.len());
+        }
+        if self.unstored.is_empty() || !post.shelf.has_time() {
+            return;
+        }
+        for place in self.unstored.by_ref().take(REFILLED_AT_ONCE) {
+            let (bindings, sets) = (bindings.load(place % bindings.len()), sets.load(place % sets.len()));
+            bindings.all().iter().for_each(|binding| stored::binding::save(post, binding));
+            for set in sets.all() {
+                set.mark_unsaved();
+                stored::set::save(post, set);
+            }
+        }
+    }
+
     /// Frees what has expired. Workers do not wait for this: they look at the time themselves.
     pub fn tick(&mut self, post: &Post<'_>) {
         let Context { shared, now, .. } = post.cx;
-        if post.shelf.wants_refill() {
-            self.unstored = shared.bindings.len();
-            self.keeper.unstored = shared.associations.buckets.len();
-        }
+        self.refill(post);
         for place in self.upkeep.tick(shared.bindings.len(), self.counts == [0; 2], now) {
-            if let Some(left) = self.unstored.checked_sub(1) {
-                self.unstored = left;
-                shared
-                    .bindings
-                    .load(place)
-                    .all()
-                    .iter()
-                    .for_each(|binding| stored::binding::save(post, binding));
-            }
             if shared.bindings.load(place).all().iter().any(|binding| binding.expires <= now) {
                 self.replace(post, place, |_| ());
             }

@@ -70,7 +70,9 @@ impl Backlog {
         state.gathering += 1;
         let kinds = std::mem::take(&mut state.kinds);
         drop(state);
-        let rows: Vec<_> = kinds.into_values().flat_map(|waiting| waiting.rows.into_values()).collect();
+        let mut rows: Vec<_> = kinds.into_values().flat_map(|waiting| waiting.rows.into_values()).collect();
+        // In this order a batch visits each page of the file once.
+        rows.sort_unstable_by(|one, other| (one.kind, &one.key).cmp(&(other.kind, &other.key)));
         let outcome = if rows.is_empty() { Ok(()) } else { write(&rows) };
         rows.into_iter().filter(|_| outcome.is_err()).for_each(|row| _ = self.add(row));
         let mut state = lock(&self.state);

@@ -46,6 +46,15 @@ impl Memory {
         }
     }
 
+    /// As if changes had found no room.
+    pub fn lose_everything(&mut self) {
+        self.rows.clear();
+        for (progress, ..) in &self.shelves {
+            progress.is_up.store(true, std::sync::atomic::Ordering::Relaxed);
+            progress.backlog.note_loss();
+        }
+    }
+
     /// How many rows of a kind have a value.
     pub fn count(&self, kind: Kind) -> usize {
         self.rows.values().filter(|row| row.kind == kind && !row.value.is_empty()).count()

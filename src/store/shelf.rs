@@ -8,6 +8,7 @@ use std::time::SystemTime;
 
 use crossbeam::channel::{self, Receiver, Sender};
 
+use super::backlog::MOST_WAITING;
 use super::{Kind, Progress, Row};
 
 const MOST_INCOMING: usize = 4096;
@@ -57,6 +58,11 @@ impl Shelf {
     /// Whether a change is in Redis or, without that, on the disk.
     pub fn has_written(&self, Receipt(batch): Receipt) -> bool {
         self.targets.last().is_none_or(|target| target.backlog.has_written(batch))
+    }
+
+    /// Whether so little waits that changes which can wait may be put. Faster, a refill would cause the next.
+    pub fn has_time(&self) -> bool {
+        self.targets.iter().all(|target| target.backlog.len() < MOST_WAITING / 4)
     }
 
     /// Whether the disk has lost changes, which the tables should put again. With Redis, they come from there.

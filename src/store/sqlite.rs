@@ -25,6 +25,8 @@ const MIGRATIONS: [&str; 2] = [
 const VERSION: usize = MIGRATIONS.len();
 /// 16 GiB. Past it, writes fail as on a full disk.
 const MOST_PAGES: u32 = 1 << 22;
+/// Each time a batch fills the cache, SQLite waits for the disk.
+const CACHE_KIB: i32 = 64 << 10;
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -71,6 +73,7 @@ impl Database {
         }
         // What is removed must not linger in free pages.
         connection.pragma_update(None, "secure_delete", true)?;
+        connection.pragma_update(None, "cache_size", -CACHE_KIB)?;
         connection.pragma_update(None, "max_page_count", MOST_PAGES)?;
         Ok(Self(connection))
     }

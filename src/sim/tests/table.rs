@@ -64,6 +64,22 @@ impl Sim {
     }
 }
 
+#[test]
+fn a_store_that_has_lost_changes_is_refilled_no_faster_than_it_writes() {
+    const PHONES: u64 = 70_000;
+    let mut store = crate::store::Memory::default();
+    let mut sim = Sim::start("sip.max_registrations = 70000", 1, store.shelf(), SystemTime::UNIX_EPOCH);
+    sim.enrol(0..PHONES, Rank::Ordinary);
+    store.sync();
+    assert!(store.count("registration/1") < PHONES as usize);
+    store.lose_everything();
+    for _ in 0..6 {
+        sim.advance(ms(1500));
+        store.sync();
+    }
+    assert_eq!(store.count("registration/1"), PHONES as usize);
+}
+
 fn resident_bytes() -> u64 {
     let status = std::fs::read_to_string("/proc/self/status").unwrap();
     let kib = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).unwrap();
