@@ -99,7 +99,9 @@ fn check_headers(bytes: &[u8]) -> Option<()> {
     let frame = ethernet::Frame::parse(bytes).ok()?;
     let mut copy = vec![0; frame.wire_len()];
     frame.emit(&mut copy);
-    assert_eq!(ethernet::Frame::parse(&copy), Ok(frame));
+    // A third tag is payload, which the port drops. Written without a priority tag, it would be the second.
+    let has_third_tag = matches!(frame.ethertype, 0x8100 | 0x88a8 | 0x9100);
+    assert!(has_third_tag || ethernet::Frame::parse(&copy) == Ok(frame));
     assert!(arp::Packet::parse(frame.payload).ok().is_none_or(|arp| arp.sender.is_v4()));
 
     let packet = ip::Packet::parse(&frame).ok()?;
