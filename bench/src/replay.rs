@@ -12,18 +12,6 @@ use crate::tester::{self, HOPS};
 const PACKETS: u32 = 4096;
 const MACSWAP: &str = "testpmd macswap";
 const UNLIMITED: &str = "workers.ordinary_share = 1";
-const MIXES: [&str; 10] = [
-    "invite",
-    "register",
-    "options",
-    "bye",
-    "response",
-    "garbage",
-    "fragments",
-    "emergency",
-    "token",
-    "forged-token",
-];
 
 /// The name of a file with one mix.
 pub fn flood_of(lab: &Lab, mix: &str) -> Result<String> {
@@ -50,7 +38,7 @@ fn forwarding(lab: &Lab, file: &str, workers: usize) -> Result<f64> {
 }
 
 pub fn shed(lab: &Lab, table: &mut Table) -> Result {
-    for mix in MIXES {
+    for mix in tester::UDP_MIXES {
         let file = flood_of(lab, mix)?;
         let device = format!("net_pcap0,rx_pcap={file},infinite_rx=1");
         let theirs = Testpmd::start(lab, &device, "macswap", 2 * PACKETS)?.rate()?;

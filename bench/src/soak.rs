@@ -6,24 +6,9 @@ use crate::Result;
 use crate::edge::{Edge, LIMITS, Wire};
 use crate::lab::Lab;
 use crate::table::{Mark, Table};
-use crate::tester::{self, HOPS, ON_TAP};
+use crate::tester::{self, HOPS, ON_TAP, UDP_MIXES};
 
-const MIXES: [&str; 14] = [
-    "invite",
-    "register",
-    "options",
-    "bye",
-    "response",
-    "garbage",
-    "fragments",
-    "emergency",
-    "token",
-    "forged-token",
-    "syn",
-    "esp",
-    "idle",
-    "slow",
-];
+const OTHER_MIXES: [&str; 4] = ["syn", "esp", "idle", "slow"];
 /// Tables of fixed size become resident as they are touched, so the first pass only warms up. The third is held
 /// against the second, mix by mix.
 const PASSES: usize = 3;
@@ -63,9 +48,9 @@ impl Soak {
         let keys = format!("{LIMITS}\nrecords.megabytes = 16\n{}", lab.certificate()?);
         let mut edge = Edge::start(lab, Wire::Tap, &keys)?;
         lab.run(&format!("ip route add local {CONNECTING} dev lo"))?;
-        let mut turns = MIXES.map(|_| Vec::new());
+        let mut turns = Vec::from_iter(every_mix().map(|_| Vec::new()));
         for pass in 1..=PASSES {
-            for (mix, turns) in MIXES.iter().zip(&mut turns) {
+            for (mix, turns) in every_mix().zip(&mut turns) {
                 let turn = self.flood(lab, &edge, mix)?;
                 let Turn { calls, lost, held: [mib, mbufs, descriptors], .. } = turn;
                 eprintln!(
@@ -81,7 +66,7 @@ impl Soak {
     }
 
     fn flood(&self, lab: &Lab, edge: &Edge, mix: &str) -> Result<Turn> {
-        let millis = u64::from(self.minutes) * 60_000 / (PASSES * MIXES.len()) as u64;
+        let millis = u64::from(self.minutes) * 60_000 / (PASSES * every_mix().count()) as u64;
         let load = match mix {
             "idle" | "slow" => {
                 format!("--source-net {CONNECTING} --sources {}", (self.rate / 20).min(10_000))
@@ -94,6 +79,10 @@ impl Soak {
         let through = step.get("/emergency_invites/set_up") + step.get("/emergency_calls/succeeded");
         Ok(Turn { offered: step.get("/offered_rate"), calls, lost: calls - through, held: at_rest(edge)? })
     }
+}
+
+fn every_mix() -> impl Iterator<Item = &'static str> {
+    UDP_MIXES.into_iter().chain(OTHER_MIXES)
 }
 
 /// Connections that never close are no error here: they show as descriptors.
@@ -135,7 +124,7 @@ fn judge(mixes: &[Vec<Turn>], table: &mut Table) {
 fn print(mixes: &[Vec<Turn>]) {
     let names = HOLDINGS.map(|(name, _)| name).join(" | ");
     println!("\n| mix | packets a second | emergency calls | lost | {names} |\n{}|", "|---".repeat(7));
-    for (mix, turns) in MIXES.iter().zip(mixes) {
+    for (mix, turns) in every_mix().zip(mixes) {
         let sum = |figure: fn(&Turn) -> f64| turns.iter().map(figure).sum::<f64>();
         let offered = sum(|turn| turn.offered) / PASSES as f64;
         let held =

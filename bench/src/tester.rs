@@ -10,6 +10,18 @@ pub const HOPS: &str = "--core 198.18.0.2:5070 --ecscf 198.18.0.2:5080";
 pub const NO_PROBES: &str = "--emergency-invites 0 --emergency-calls 0 --ordinary-calls 0";
 pub const INVITES_ONLY: &str = "--emergency-invites 500 --emergency-calls 0 --ordinary-calls 0";
 pub const ON_TAP: &str = "--interface sos0 --target-mac 02:00:00:00:00:01";
+pub const UDP_MIXES: [&str; 10] = [
+    "invite",
+    "register",
+    "options",
+    "bye",
+    "response",
+    "garbage",
+    "fragments",
+    "emergency",
+    "token",
+    "forged-token",
+];
 
 /// What one rate of flood showed. docs/load-testing.md has the fields.
 pub struct Step(Value);
