@@ -50,7 +50,16 @@ pub fn unix_now() -> u64 {
 }
 
 pub fn unix(time: SystemTime) -> u64 {
-    time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_secs())
+    since_1970(time).as_secs()
+}
+
+pub fn time_of_day() -> Duration {
+    since_1970(SystemTime::now())
+}
+
+/// Zero for a clock that is set earlier.
+pub fn since_1970(time: SystemTime) -> Duration {
+    time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()
 }
 
 /// Where a thread's loop gets the time.

@@ -146,7 +146,7 @@ impl Drop for Held {
 }
 
 #[test]
-fn a_stuck_worker_starves_the_watchdog() {
+fn a_stuck_worker_or_stream_thread_starves_the_watchdog() {
     const WATCHDOG: Duration = Duration::from_millis(600);
 
     let Some(lab) = Lab::new(&[]) else { return };
@@ -165,15 +165,17 @@ fn a_stuck_worker_starves_the_watchdog() {
     };
     wait_until("the watchdog to be fed", || hear() == Some(true));
 
-    let Some(held) = Held::thread(&edge, "worker-0").or_else(|| skip("ptrace is not allowed")) else {
-        return;
-    };
-    wait_until("the watchdog to starve", || {
-        hear().is_none() && edge.output().contains("worker 0 has stalled")
-    });
-    assert!(get("/healthz").unwrap().contains(" 503 "));
-    assert_eq!(hear(), None);
+    for (thread, complaint) in
+        [("worker-0", "worker 0 has stalled"), ("streams-0", "stream thread 0 has stalled")]
+    {
+        let Some(held) = Held::thread(&edge, thread).or_else(|| skip("ptrace is not allowed")) else {
+            return;
+        };
+        wait_until("the watchdog to starve", || hear().is_none() && edge.output().contains(complaint));
+        assert!(get("/healthz").unwrap().contains(" 503 "));
+        assert_eq!(hear(), None);
 
-    drop(held);
-    wait_until("the watchdog to be fed again", || hear() == Some(true));
+        drop(held);
+        wait_until("the watchdog to be fed again", || hear() == Some(true));
+    }
 }

@@ -140,3 +140,28 @@ fn count_frames(path: &str) -> io::Result<u32> {
 fn unreadable(path: &str) -> impl FnOnce(io::Error) -> Error {
     move |error| Error::Capture { path: path.into(), why: error.to_string() }
 }
+
+#[cfg(test)]
+mod tests {
+    use pcap_file::pcap::PcapWriter;
+
+    use super::*;
+
+    #[test]
+    fn ten_times_the_frames_that_net_pcap_replays() {
+        const FILE_HEADER: u64 = 24;
+        const RECORD_HEADER: u64 = 16;
+        let file = tempfile::NamedTempFile::new().unwrap();
+        PcapWriter::new(file.as_file()).unwrap();
+        let path = file.path().to_str().unwrap();
+        let spec = Spec::parse(&format!("net_pcap0,rx_pcap={path},infinite_rx=1")).unwrap();
+        // Zeros are records of empty frames, and take no room on the disk.
+        let replay = |frames: u32| {
+            file.as_file().set_len(FILE_HEADER + RECORD_HEADER * u64::from(frames)).unwrap();
+            replayed_frames(&spec, 0)
+        };
+        assert_eq!(replay(MOST_REPLAYED).unwrap(), MOST_REPLAYED);
+        assert!(replay(10 * MOST_REPLAYED).unwrap_err().to_string().contains("at most 2000000 frames"));
+        assert_eq!(count_frames(path).unwrap(), MOST_REPLAYED + 1, "the rest is not read");
+    }
+}

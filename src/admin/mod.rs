@@ -203,16 +203,8 @@ impl Desk {
 
     fn health(&self) -> Result<(), String> {
         let metrics = &self.fresh().metrics;
-        let worker = metrics.workers.iter().position(|worker| !worker.is_alive());
-        let role = metrics
-            .roles
-            .iter()
-            .find(|(_, role)| !role.is_alive())
-            .map(|(name, _)| format!("the {name} thread"));
-        worker
-            .map(|index| format!("worker {index}"))
-            .or(role)
-            .map_or(Ok(()), |it| Err(it + " is not running"))
+        let stalled = metrics.pulses().find(|(_, pulse)| !pulse.is_alive());
+        stalled.map_or(Ok(()), |(name, _)| Err(name + " is not running"))
     }
 
     fn readiness(&self) -> Result<(), String> {

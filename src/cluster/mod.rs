@@ -11,7 +11,7 @@ use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, ppoll};
 use tracing::{info, warn};
@@ -23,7 +23,7 @@ use crate::config::{Cluster, Config};
 use crate::pipeline::Shared;
 use crate::seal::Seal;
 use crate::telemetry::{Counter, Metrics, Sample};
-use crate::time::{Clock, Time};
+use crate::time::{Clock, Time, time_of_day};
 
 /// Workers make no system call to wake this thread, so it looks for itself.
 const REST: Duration = Duration::from_millis(1);
@@ -82,18 +82,13 @@ impl Link {
     }
 
     pub fn add_metrics(&self, metrics: &mut Metrics) {
-        type Read = fn(&Presence) -> u64;
         #[rustfmt::skip]
-        let counters: [(_, _, Read); 4] = [
+        metrics.counters_of(&self.presence, &[
             ("cluster_sent", "Messages and ESP packets sent to other nodes.", |it| it.sent.get()),
             ("cluster_taken", "Those that other nodes have sent to this one.", |it| it.taken.get()),
             ("cluster_lost", "Those for which a ring or the socket had no room.", |it| it.lost.get()),
             ("cluster_refused", "Datagrams under another key or version, and replays.", |it| it.refused.get()),
-        ];
-        for (name, help, read) in counters {
-            let presence = self.presence();
-            metrics.counter(name, help, move || vec![Sample::new(read(&presence))]);
-        }
+        ]);
         let (shared, others) = (Arc::clone(&self.shared), self.others());
         metrics.gauge("cluster_node_up", "Whether another node serves, and hears this one.", move || {
             let sample = |&(node, _)| Sample::new(shared.nodes.is_living(node).into()).label("node", node);
@@ -175,8 +170,7 @@ impl Link {
     }
 
     fn send(&mut self, to: u8, body: Body<'_>) -> bool {
-        let now = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_nanos() as u64);
-        self.stamp = now.max(self.stamp + 1);
+        self.stamp = (time_of_day().as_nanos() as u64).max(self.stamp + 1);
         Letter { from: self.shared.nodes.own, to, stamp: self.stamp, body }.emit(&mut self.buffer);
         self.seal.close(&mut self.buffer);
         self.cluster.address_of(to).is_some_and(|address| self.socket.send_to(&self.buffer, address).is_ok())

@@ -77,3 +77,20 @@ fn not_toml(error: &toml::de::Error, text: &str) -> Problem {
 fn has_address(line: &str) -> bool {
     line.matches(['.', ':']).count() >= 2
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ten_times_the_warnings_of_a_configuration() {
+        let edge =
+            "[[port]]\ndriver = 'socket'\naddresses = ['127.0.0.1']\n[emergency]\necscf = ['127.0.0.3']";
+        let numbers: String = (7000..7320).map(|number| format!("{number} = 'sos.polcie'\n")).collect();
+        let config = parse(&format!("{edge}\n[emergency.numbers]\n{numbers}"), Path::new("/")).unwrap();
+        assert_eq!(config.warnings.len(), 32);
+        for (number, warning) in (7000..).zip(&config.warnings) {
+            assert!(warning.contains(&number.to_string()) && warning.contains("did you mean"), "{warning}");
+        }
+    }
+}

@@ -150,6 +150,8 @@ impl Control {
             contain(|| match row.kind {
                 stored::call::KIND => supervisor.restore(post, &row),
                 stored::epoch::KIND => stored::epoch::restore(post, &row),
+                stored::set::KIND => registrar.keeper.restore(post, &row),
+                stored::CALLBACK => Registrar::restore_callback(post, &row),
                 _ => registrar.restore(post, &row),
             })
         };

@@ -122,20 +122,10 @@ impl Registrar {
         self.make_room(post);
     }
 
-    /// Takes over a registration, a set of SAs or a callback from the last run or from another node.
+    /// Takes over a registration from the last run or from another node.
     pub fn restore(&mut self, post: &Post<'_>, row: &Row) {
-        let Context { shared, policy, now, .. } = post.cx;
-        if row.kind == stored::set::KIND {
-            return self.keeper.restore(post, row);
-        }
-        if row.kind == CALLBACK {
-            let digest = row.key.as_slice().try_into().map(u64::from_be_bytes);
-            return digest
-                .into_iter()
-                .for_each(|it| shared.callbacks.put(it, 0, now, post.seconds_until(row.expires)));
-        }
         let Some(((flow, user, emergency), binding)) = stored::binding::read(post, row) else { return };
-        let has_room = emergency || self.counts[0] < policy.config.sip.max_registrations;
+        let has_room = emergency || self.counts[0] < post.cx.policy.config.sip.max_registrations;
         self.edit(post, flow, |bucket| {
             let fits =
                 take(bucket, flow, user, emergency).is_some() || has_room && bucket.len() < MOST_ON_A_FLOW;
@@ -143,6 +133,12 @@ impl Registrar {
             bucket.extend(binding.filter(|_| fits).map(Arc::new));
         });
         self.make_room(post);
+    }
+
+    pub fn restore_callback(post: &Post<'_>, row: &Row) {
+        if let Ok(digest) = row.key.as_slice().try_into().map(u64::from_be_bytes) {
+            post.cx.shared.callbacks.put(digest, 0, post.cx.now, post.seconds_until(row.expires));
+        }
     }
 
     /// A registrar may grant emergency registrations for days, and the newest is the one that is about to call.

@@ -59,20 +59,15 @@ impl Status {
     }
 
     pub fn add_metrics(self: &Arc<Self>, shared: &Arc<Shared>, clock: Monotonic, metrics: &mut Metrics) {
-        type Read = fn(&Status) -> u64;
         #[rustfmt::skip]
-        let counters: [(_, _, Read); 6] = [
+        metrics.counters_of(self, &[
             ("emergency_failovers", "Emergency requests sent to a further E-CSCF.", |it| it.failovers.get()),
             ("emergency_failed", "Emergency requests that no E-CSCF took.", |it| it.calls_failed.get()),
             ("emergency_unsupervised", "Emergency requests left to the workers alone.", |it| it.calls_unsupervised.get()),
             ("registrations_refused", "Registrations for which the table had no room.", |it| it.registrations_refused.get()),
             ("records_lost", "Call records that were not stored.", |it| it.records_dropped.get() + it.records_unwritten.get()),
             ("control_unsent", "Messages of the control thread that no worker took.", |it| it.unsent.get()),
-        ];
-        for (name, help, read) in counters {
-            let status = Arc::clone(self);
-            metrics.counter(name, help, move || vec![Sample::new(read(&status))]);
-        }
+        ]);
         let status = Arc::clone(self);
         metrics.gauge("emergency_supervised", "Emergency requests under supervision.", move || {
             vec![Sample::new(status.calls_supervised.get())]

@@ -98,10 +98,10 @@ impl Supervisor {
             if !gives_way(own) {
                 return;
             }
-            self.bytes -= self.take(transaction).map_or(0, |own| own.size());
-            self.inherited.remove(&call);
+            if let Some(own) = self.take(transaction) {
+                self.forget(post, &own);
+            }
             post.cx.shared.release_attempt(transaction, post.cx.now);
-            post.status.calls_supervised.set(self.calls.len() as u64);
             post.journal.write(Event::Ended { call });
         }
         word.iter().for_each(|word| word.follow(post, call));
@@ -232,17 +232,23 @@ impl Supervisor {
         Some(call)
     }
 
-    /// The one way into the table and out of it for good.
+    /// The one way into the table. A call that does not go back is finished.
     fn keep(&mut self, post: &Post<'_>, transaction: u64, call: Call, lives: bool) {
         if let Some(due) = call.due(self.linger()).filter(|_| lives) {
             call.live().into_iter().for_each(|peer| *self.waiting.entry(peer.0).or_default() += 1);
             self.timers.insert((due, transaction));
             self.calls.insert(transaction, (call, due));
+            post.status.calls_supervised.set(self.calls.len() as u64);
         } else {
-            self.bytes -= call.size();
-            self.inherited.remove(&call.digest());
+            self.forget(post, &call);
             call.finish(post);
         }
+    }
+
+    /// For a call that was taken and does not go back.
+    fn forget(&mut self, post: &Post<'_>, call: &Call) {
+        self.bytes -= call.size();
+        self.inherited.remove(&call.digest());
         post.status.calls_supervised.set(self.calls.len() as u64);
     }
 }

@@ -1,11 +1,11 @@
 //! Lowers the ordinary rate when the core asks for it, and asks our own senders in turn (RFC 7339).
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use super::post::Post;
 use crate::pipeline::{Context, Demand};
-use crate::time::Time;
+use crate::time::{Time, since_1970};
 
 const PERIOD: Duration = Duration::from_millis(100);
 /// Fewer 503s than this part of the requests are about single destinations, not about the core.
@@ -62,7 +62,7 @@ impl Throttle {
         let passed =
             (1.0 - self.held_back) * rate.map_or(2.0, |rate| (rate / self.offered.max(1.0)).clamp(0.5, 1.2));
         self.held_back = (1.0 - passed).clamp(0.0, 0.95);
-        let unix_millis = post.wall.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
+        let unix_millis = since_1970(post.wall).as_millis() as u64;
         shared.overload.ask((self.held_back * 100.0) as u8, unix_millis);
     }
 }

@@ -3,6 +3,8 @@
 pub mod dictionary;
 mod message;
 mod peer;
+#[cfg(any(test, fuzzing))]
+pub mod samples;
 mod tcp;
 
 pub use message::{Avps, Header, Message, Writer};

@@ -22,7 +22,7 @@ use crate::port::annex::Annex;
 use crate::port::station::{Bound, Event, Station};
 use crate::sip::{Message, Transport};
 use crate::store::Shelf;
-use crate::telemetry::{Counters, Metrics, Pulse};
+use crate::telemetry::{Counters, Metrics};
 use crate::time::{Clock, Monotonic, Time};
 use crate::transaction::Wire;
 
@@ -41,8 +41,6 @@ pub struct Roles {
     keys: Keys,
     clock: Monotonic,
     stats: Vec<(&'static str, Arc<Stats>)>,
-    /// Each role's name, and what shows that it lives.
-    pub counters: Vec<(&'static str, Arc<Counters>)>,
     /// For the workers, if an edge and an E-CSCF run together.
     pub annex: Option<Arc<Annex>>,
     pub jobs: Vec<Job>,
@@ -64,14 +62,12 @@ impl Roles {
             keys: keys.clone(),
             clock,
             stats: Vec::new(),
-            counters: Vec::new(),
             annex: None,
             jobs: Vec::new(),
         };
-        roles.add::<Proxy>(config, "ecscf.listen", !config.ports.is_empty())?;
-        roles.add::<Redirect>(config, "lrf.sip_listen", false)?;
+        roles.add::<Proxy>(config, "ecscf.listen", !config.ports.is_empty(), metrics)?;
+        roles.add::<Redirect>(config, "lrf.sip_listen", false, metrics)?;
         roles.lrf.iter().for_each(|lrf| lrf.metrics(metrics));
-        metrics.roles = roles.counters.iter().map(|(name, it)| (*name, Pulse::new(Arc::clone(it)))).collect();
         if !roles.stats.is_empty() {
             stats::add_metrics(&roles.stats, metrics);
         }
@@ -83,7 +79,13 @@ impl Roles {
         self.lrf.iter().zip(&config.lrf).for_each(|(lrf, settings)| lrf.reload(settings));
     }
 
-    fn add<R: Role>(&mut self, config: &Config, key: &str, is_beside_edge: bool) -> io::Result<()> {
+    fn add<R: Role>(
+        &mut self,
+        config: &Config,
+        key: &str,
+        is_beside_edge: bool,
+        metrics: &mut Metrics,
+    ) -> io::Result<()> {
         let Some(site) = R::site(config) else { return Ok(()) };
         let bound = Bound::new(site, config.tls.as_ref())
             .map_err(|error| io::Error::other(format!("{key}: {error}").replace("sip.port", "port")))?;
@@ -95,7 +97,7 @@ impl Roles {
         self.annex = self.annex.take().or(annex.clone());
         let (stats, counters) = (Arc::<Stats>::default(), Arc::<Counters>::default());
         self.stats.push((R::NAME, Arc::clone(&stats)));
-        self.counters.push((R::NAME, Arc::clone(&counters)));
+        metrics.add_vital(format!("the {} thread", R::NAME), Arc::clone(&counters));
         let (finder, lrf) = (Finder::start(config)?, self.lrf.clone());
         let thread =
             Thread { config: Arc::clone(&self.config), keys: self.keys.clone(), clock: self.clock, counters };

@@ -33,7 +33,7 @@ use crate::port::Port;
 use crate::port::annex::Annexed;
 use crate::port::anycast::Announcer;
 use crate::port::stream::{self, Stacks};
-use crate::telemetry::{Counters, Latencies, Metrics, Pulse, Sample};
+use crate::telemetry::{Counters, Latencies, Metrics, Sample};
 use crate::time::Monotonic;
 use crate::worker::Worker;
 
@@ -148,6 +148,7 @@ fn run_on<P: Ports>(path: &Path, mut config: Config) -> Result<(), Error> {
     let last_reload = LastReload::new(&mut metrics);
     let mut roles = Roles::open(&config, &shared.keys, for_lrf, clock, &mut metrics)?;
     let mirror = Mirror::new(Arc::clone(&shared), clock, &mut metrics);
+    let pulses = metrics.pulses().map(|(name, pulse)| (name, pulse.clone())).collect();
     let serve = |listen| AdminServer::start(listen, metrics, Arc::clone(&shared), supervisor.status(), clock);
     let admin = config.admin.as_ref().map(|admin| admin.listen).map(serve).transpose()?;
 
@@ -179,9 +180,6 @@ fn run_on<P: Ports>(path: &Path, mut config: Config) -> Result<(), Error> {
         })?;
     }
 
-    let of_workers = counters.into_iter().enumerate().map(|(index, it)| (format!("worker {index}"), it));
-    let of_roles = roles.counters.drain(..).map(|(name, it)| (format!("the {name} thread"), it));
-    let pulses = of_workers.chain(of_roles).map(|(name, it)| (name, Pulse::new(it))).collect();
     let mut edge = Edge {
         path,
         announcer: Announcer::new(&config, ports.stacks(&config)),

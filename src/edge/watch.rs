@@ -72,12 +72,16 @@ impl<P: Ports> Edge<'_, P> {
     /// Returns when the edge is to stop: by order, or since a queue that nobody reads loses calls silently.
     pub fn watch(&mut self, clock: Monotonic, thread_lost: impl Fn() -> bool) {
         while !thread_lost() {
-            let is_loaded = self.state.is_ready(clock.now());
-            self.take_pulses(clock, is_loaded);
+            let (is_loaded, was_starting) =
+                (self.state.is_ready(clock.now()), self.health == Health::Starting);
+            self.take_pulses(clock);
             // `/readyz` takes the pulses itself.
             self.set_ready(is_loaded && self.health != Health::Starting);
             self.announcer.set_ready(is_loaded && self.health == Health::Well);
             self.shared.nodes.set_serving(is_loaded && self.health == Health::Well);
+            if was_starting && self.health == Health::Well {
+                self.announce_ready();
+            }
             if self.names.refresh(&mut self.config) {
                 self.apply();
             }
@@ -102,12 +106,12 @@ impl<P: Ports> Edge<'_, P> {
         }
     }
 
-    fn take_pulses(&mut self, clock: Monotonic, is_loaded: bool) {
+    fn take_pulses(&mut self, clock: Monotonic) {
         self.pulses.iter_mut().for_each(|(_, pulse)| pulse.take(clock.now()));
         let Some((stalled, _)) = self.pulses.iter().find(|(_, pulse)| !pulse.is_alive()) else {
             match std::mem::replace(&mut self.health, Health::Well) {
-                Health::Starting => self.announce_ready(is_loaded),
-                Health::Stalled => info!("every worker runs again"),
+                Health::Starting => {}
+                Health::Stalled => info!("every thread runs again"),
                 Health::Well => self.service.feed_watchdog(),
             }
             return;
@@ -118,8 +122,7 @@ impl<P: Ports> Edge<'_, P> {
         }
     }
 
-    fn announce_ready(&self, is_loaded: bool) {
-        self.set_ready(is_loaded);
+    fn announce_ready(&self) {
         self.service.announce_ready();
         let Config { workers, ecscf, lrf, redirect, .. } = &self.config;
         let list = |all: &[SocketAddr]| all.iter().map(ToString::to_string).collect::<Vec<_>>().join(" and ");

@@ -4,7 +4,7 @@ use super::edge::Edge;
 use super::stories::{self, PCRF};
 use super::{lies_in, records};
 use crate::diameter::dictionary::*;
-use crate::diameter::{Header, Message, Writer};
+use crate::diameter::{Header, Message, Writer, samples};
 
 pub fn message(flags: u8, command: u32, avps: &Writer) -> Vec<u8> {
     let is_base = [command::CAPABILITIES_EXCHANGE, command::DEVICE_WATCHDOG, command::DISCONNECT_PEER];
@@ -14,26 +14,15 @@ pub fn message(flags: u8, command: u32, avps: &Writer) -> Vec<u8> {
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
-    let [mut answer, mut report, mut refusal, mut other] = <[Writer; 4]>::default();
+    let [mut answer, mut refusal, mut other] = <[Writer; 3]>::default();
     answer.number(RESULT_CODE, result::SUCCESS).bytes(ORIGIN_HOST, "pcrf.example").bytes(CLASS, "gold");
-    answer.group(SUPPORTED_FEATURES, |it| it.number(FEATURE_LIST_ID, 1).number(FEATURE_LIST, 0x33));
-    for (kind, data) in [(0, "15550123"), (1, "001010123456789")] {
-        answer.group(SUBSCRIPTION_ID, |it| {
-            it.number(SUBSCRIPTION_ID_TYPE, kind).bytes(SUBSCRIPTION_ID_DATA, data)
-        });
-    }
-    answer.group(USER_EQUIPMENT_INFO, |it| {
-        it.number(USER_EQUIPMENT_INFO_TYPE, 0).bytes(USER_EQUIPMENT_INFO_VALUE, "3520990017614823")
-    });
-    report
-        .number(SPECIFIC_ACTION, 12)
-        .bytes(USER_LOCATION_INFO, b"\x82\0\xf1\x10\0\xa1\0\xf1\x10\0\x01\xb2\x0c\0\0");
+    samples::grant(&mut answer);
     refusal.group(EXPERIMENTAL_RESULT, |it| it.number(EXPERIMENTAL_RESULT_CODE, 5065));
     other.number(DISCONNECT_CAUSE, 1).bytes(PROXY_INFO, "state").number(NETLOC_ACCESS_SUPPORT, 0);
     let accepted = message(0, command::AA, &answer);
     let asked = [command::ABORT_SESSION, command::DEVICE_WATCHDOG, command::DISCONNECT_PEER, command::AA];
     let further = asked.map(|command| message(Header::REQUEST, command, &other));
-    let further = [message(Header::REQUEST, command::RE_AUTH, &report)].into_iter().chain(further);
+    let further = [message(Header::REQUEST, command::RE_AUTH, &samples::report())].into_iter().chain(further);
     further.map(|next| [accepted.clone(), next].concat()).chain([message(0, command::AA, &refusal)]).collect()
 }
 

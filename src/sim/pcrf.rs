@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use crate::diameter::dictionary::*;
-use crate::diameter::{Avps, Dial, Header, Message, Stream, Writer};
+use crate::diameter::{Avps, Dial, Header, Message, Stream, Writer, samples};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Mood {
@@ -129,25 +129,11 @@ impl State {
         avps.bytes(SESSION_ID, &session).number(RESULT_CODE, code).bytes(ORIGIN_HOST, "pcrf.example");
         if begins {
             self.sessions.insert(session.clone());
-            avps.group(SUPPORTED_FEATURES, |it| it.number(FEATURE_LIST_ID, 1).number(FEATURE_LIST, 0x33));
-            for (kind, data) in [(0, "15550123"), (1, "001010123456789")] {
-                avps.group(SUBSCRIPTION_ID, |it| {
-                    it.number(SUBSCRIPTION_ID_TYPE, kind).bytes(SUBSCRIPTION_ID_DATA, data)
-                });
-            }
-            avps.group(USER_EQUIPMENT_INFO, |it| {
-                it.number(USER_EQUIPMENT_INFO_TYPE, 0).bytes(USER_EQUIPMENT_INFO_VALUE, "3520990017614823")
-            });
+            samples::grant(&mut avps);
         }
         Header { flags: 0, ..header }.emit_to(&avps, &mut self.unsent);
         if begins && self.mood != Mood::Lost {
-            let cell = b"\x82\0\xf1\x10\0\xa1\0\xf1\x10\0\x01\xb2\x0c";
-            let mut report = Writer::default();
-            self.ask(
-                command::RE_AUTH,
-                &session,
-                report.number(SPECIFIC_ACTION, 12).bytes(USER_LOCATION_INFO, cell),
-            );
+            self.ask(command::RE_AUTH, &session, &samples::report());
         }
     }
 }

@@ -4,12 +4,12 @@ use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::SystemTime;
 
 use crossbeam::channel::{self, Receiver, Sender};
 
 use super::backlog::MOST_WAITING;
 use super::{Kind, Progress, Row};
+use crate::time::time_of_day;
 
 const MOST_INCOMING: usize = 4096;
 /// At least so many of its own changes are remembered: far more than it makes while a row is on its way.
@@ -92,7 +92,7 @@ impl Shelf {
     }
 
     fn change(&self, kind: Kind, key: &[u8], value: Vec<u8>, expires: u64) -> Option<Receipt> {
-        let now = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_micros() as u64);
+        let now = time_of_day().as_micros() as u64;
         let stamp = now.max(self.latest.get().saturating_add(1));
         self.latest.set(stamp);
         let [latest, earlier] = &mut *self.recent.borrow_mut();

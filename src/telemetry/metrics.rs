@@ -77,6 +77,9 @@ const LOSSES: [DropReason; 12] = {
     ]
 };
 
+/// A name, its help, and how it is read.
+type Total<T> = (&'static str, &'static str, fn(&T) -> u64);
+
 type Pick = fn(&Counters) -> &Counter;
 
 /// The workers' counters that have no labels.
@@ -98,8 +101,8 @@ const TOTALS: &[(&str, &str, Pick)] = &[
 /// Everything that the admin server shows.
 pub struct Metrics {
     pub workers: Vec<Pulse>,
-    /// The threads of the other roles, by name.
-    pub roles: Vec<(&'static str, Pulse)>,
+    /// The other threads without which calls are lost, by name.
+    vital: Vec<(String, Pulse)>,
     pub latencies: Latencies,
     added: Vec<Box<dyn Fn() -> Family + Send>>,
 }
@@ -108,7 +111,7 @@ impl Metrics {
     /// Takes each worker's counters, and the reader's end of their stopwatches.
     pub fn new(workers: impl IntoIterator<Item = Arc<Counters>>, latencies: Latencies) -> Self {
         let workers = workers.into_iter().map(Pulse::new).collect();
-        Self { workers, roles: Vec::new(), latencies, added: Vec::new() }
+        Self { workers, vital: Vec::new(), latencies, added: Vec::new() }
     }
 
     /// Adds `sosedge_<name>_total`. `read` runs on the admin thread at each scrape, and must not block.
@@ -121,6 +124,14 @@ impl Metrics {
         self.added.push(Box::new(move || Family { kind: Kind::Counter, name, help, samples: read() }));
     }
 
+    /// Adds counters without labels that are all read from `source`.
+    pub fn counters_of<T: Send + Sync + 'static>(&mut self, source: &Arc<T>, totals: &[Total<T>]) {
+        for &(name, help, read) in totals {
+            let source = Arc::clone(source);
+            self.counter(name, help, move || vec![Sample::new(read(&source))]);
+        }
+    }
+
     /// Adds `sosedge_<name>`, a value that may fall. It is read like a [`counter`](Self::counter).
     pub fn gauge(
         &mut self,
@@ -131,10 +142,21 @@ impl Metrics {
         self.added.push(Box::new(move || Family { kind: Kind::Gauge, name, help, samples: read() }));
     }
 
+    /// Adds a thread whose stall makes the edge unhealthy, as a worker's does. It has to count its `turns`.
+    pub fn add_vital(&mut self, name: String, counters: Arc<Counters>) {
+        self.vital.push((name, Pulse::new(counters)));
+    }
+
+    /// The workers and the other vital threads, by name.
+    pub fn pulses(&self) -> impl Iterator<Item = (String, &Pulse)> {
+        let workers = self.workers.iter().enumerate().map(|(index, it)| (format!("worker {index}"), it));
+        workers.chain(self.vital.iter().map(|(name, it)| (name.clone(), it)))
+    }
+
     pub fn refresh(&mut self, now: Time) {
         self.latencies.collect();
         self.workers.iter_mut().for_each(|worker| worker.take(now));
-        self.roles.iter_mut().for_each(|(_, role)| role.take(now));
+        self.vital.iter_mut().for_each(|(_, thread)| thread.take(now));
     }
 
     /// One counter, over all workers.

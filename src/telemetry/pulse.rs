@@ -10,7 +10,8 @@ use crate::time::Time;
 const STALLED_AFTER: Duration = Duration::from_secs(2);
 const LOAD_WINDOW: Duration = Duration::from_secs(1);
 
-/// One worker, as seen from another thread.
+/// One thread, as seen from another.
+#[derive(Clone)]
 pub struct Pulse {
     pub counters: Arc<Counters>,
     turns: u64,

@@ -6,6 +6,7 @@ mod files;
 #[path = "../lab/mod.rs"]
 pub mod lab;
 mod manual;
+mod network;
 mod servers;
 mod settings;
 mod streams;

@@ -24,8 +24,8 @@ fn rows(page: &str) -> impl Iterator<Item = (&str, Vec<&str>)> {
 
 #[test]
 fn the_tests_that_the_manual_names_exist() {
-    let (code, pages) =
-        (text_of("src") + &text_of("tests"), text_of("docs/limits.md") + &text_of("docs/conformance.md"));
+    let code = ["src", "dpdk/src", "tests"].map(text_of).concat();
+    let pages = text_of("docs/limits.md") + &text_of("docs/conformance.md");
     for name in rows(&pages).flat_map(|(_, names)| names) {
         assert!(code.contains(&format!("fn {name}()")), "there is no test {name}");
     }

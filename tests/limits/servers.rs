@@ -1,6 +1,8 @@
 //! The admin port, the LRF's, the E-CSCF's connections, and the files in `state_dir`.
 
 use std::net::{SocketAddr, TcpStream, UdpSocket};
+use std::thread;
+use std::time::{Duration, Instant};
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
@@ -87,6 +89,32 @@ fn ten_times_what_the_http_ports_take() {
     let mut line = Line::connect(at("127.0.0.10:0"), at(LRF));
     pour(&line, &format!("POST /lost HTTP/1.1\r\nContent-Length: {}\r\n\r\n", 640 * KIB), 640 * KIB);
     assert!(line.read_to_end().starts_with("HTTP/1.1 413"));
+}
+
+#[test]
+#[ignore = "heavy: scripts/limits runs it"]
+fn ten_times_the_time_for_an_http_request() {
+    let Some(lab) = Lab::new(&["prlimit"]) else { return };
+    let _process = start(&lab);
+    let head = "GET / HTTP/1.1\r\nX: ";
+    let body = "POST /lost HTTP/1.1\r\nContent-Length: 1000\r\n\r\n";
+    thread::scope(|scope| {
+        for (port, start, seconds, answer) in
+            [(ADMIN, head, 3, ""), (LRF, head, 5, ""), (LRF, body, 5, "HTTP/1.1 408")]
+        {
+            let (limit, since) = (Duration::from_secs(seconds), Instant::now());
+            let mut line = Line::connect(at("127.0.0.10:0"), at(port));
+            scope.spawn(move || {
+                line.send(start);
+                // A byte now and then must not buy more time.
+                while since.elapsed() < 10 * limit && line.socket().write_all(b"x").is_ok() {
+                    thread::sleep(Duration::from_millis(100));
+                }
+                assert!((limit..2 * limit).contains(&since.elapsed()), "{port}: {:?}", since.elapsed());
+                assert_eq!(format!("{:.12}", line.read_to_end()), answer, "{port}");
+            });
+        }
+    });
 }
 
 #[test]

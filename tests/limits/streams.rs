@@ -1,10 +1,10 @@
 //! The edge's TCP connections.
 
 use std::collections::VecDeque;
-use std::net::{SocketAddr, TcpListener};
+use std::net::{SocketAddr, TcpListener, TcpStream};
 
 use super::lab::Family::V4;
-use super::lab::edge::{Edge, Setup, Wire, metric};
+use super::lab::edge::{Edge, Setup, Wire, get, metric, sum};
 use super::lab::line::{Line, headers, request, response, with};
 use super::lab::peer::Peer;
 use super::lab::sipp::NO_PROBES;
@@ -76,6 +76,51 @@ fn ten_times_a_small_table_of_connections_or_those_of_a_source() {
 #[ignore = "heavy: scripts/limits runs it"]
 fn ten_times_a_table_of_9000_connections() {
     overfill_connections(9000);
+}
+
+#[test]
+fn ten_times_the_connections_being_made_or_what_waits_for_one() {
+    let Some(lab) = lab_with_files(2048) else { return };
+    let more = format!("networks = ['127.2.0.0/16']\n{NO_PROBES}");
+    let Some(edge) = Edge::start(&lab, Setup::new(Wire::Socket, V4, 1), &more) else { return };
+    // Its backlog is full after one connection, and further SYNs get no answer.
+    let silent = TcpListener::bind("0.0.0.0:5099").unwrap();
+    socket2::SockRef::from(&silent).listen(0).unwrap();
+    let _backlog = TcpStream::connect("127.0.0.1:5099").unwrap();
+    let (core, mut phone) = (Peer::at(CORE.at(V4)), stranger(0));
+    phone.send(&request("INVITE", "sip:bob@ims.example", PHONE.at(V4), "call", ""));
+    let invite = String::from_utf8(core.expect("INVITE")).unwrap();
+    core.send(EDGE.at(V4), response(&invite, 200).as_bytes());
+    let route = format!("Route: {}", headers(&invite, "Record-Route").next().unwrap());
+    let info = |host: u64, body: &str| {
+        let uri = format!("sip:127.2.{}.{}:5099;transport=tcp", host / 256, host % 256);
+        let info =
+            request("INFO", &uri, PHONE.at(V4), "call", body).replace("CSeq: 1", &format!("CSeq: {host}"));
+        with(&info.replace("example>\r\n", "example>;tag=2\r\n"), &route)
+    };
+
+    for host in 1..=1280 {
+        phone.send(&info(host, ""));
+        if host % 64 == 0 {
+            wait_until("each attempt to begin", || {
+                let page = get("/metrics").unwrap();
+                let attempts = sum(&page, "sosedge_connections", "") - 1;
+                assert!(attempts <= 129, "{attempts}");
+                attempts + sum(&page, "sosedge_connections_closed_total", "unreachable") == host
+            });
+        }
+    }
+    assert!(phone.expect("SIP/2.0 503").contains("CSeq: 1 INFO"), "the oldest is given up");
+
+    let body = "x".repeat(60_000);
+    for _ in 0..10 * 256 * KIB / body.len() {
+        phone.send(&info(2000, &body));
+        phone.ping();
+    }
+    // Five fit, and as many again if the attempt ends meanwhile.
+    wait_until("the rest to be dropped", || metric("sosedge_dropped_total", "connection_full") >= 43 - 10);
+    call_for_help("help");
+    edge.stop();
 }
 
 #[test]

@@ -8,11 +8,10 @@ use indicatif::HumanCount;
 
 use super::history::{History, Reading};
 use super::{Call, Caller, Drops, Emergency, Load, Peer, Report, VERSION, Worker};
-use crate::admin::tap::time_of_day;
 use crate::admin::{Desk, Figures};
 use crate::control::Record;
 use crate::telemetry::{Class, DropReason, Families, Sample};
-use crate::time::Clock;
+use crate::time::{Clock, time_of_day};
 
 const MOST_CALLS: usize = 50;
 /// A phone that goes dead sends no BYE, and its call must not count as open for ever.

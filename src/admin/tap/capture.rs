@@ -16,12 +16,13 @@ use pcap_file::pcapng::{PcapNgWriteError, PcapNgWriter};
 use serde::Deserialize;
 use tokio::sync::OwnedMutexGuard;
 
-use super::{LOOK_EVERY, Packet, origin, time_of_day};
+use super::{LOOK_EVERY, Packet, origin};
 use crate::admin::Desk;
 use crate::net::Envelope;
 use crate::pipeline::tap::{Filter, Way};
 use crate::sip::Parser;
 use crate::telemetry::Outlet;
+use crate::time::time_of_day;
 
 pub const SECONDS: RangeInclusive<u64> = 1..=3600;
 pub const MEGABYTES: RangeInclusive<u64> = 1..=4096;

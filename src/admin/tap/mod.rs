@@ -3,13 +3,13 @@
 pub mod capture;
 pub mod mirror;
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use crate::net::Endpoint;
 use crate::pipeline::Shared;
 use crate::pipeline::tap::{Sighting, Way};
 use crate::sip::{Name, Parser, StartLine};
-use crate::time::{Clock, Monotonic};
+use crate::time::{Clock, Monotonic, time_of_day};
 
 /// Workers wake nobody, so a listener looks this often.
 const LOOK_EVERY: Duration = Duration::from_millis(5);
@@ -27,10 +27,6 @@ struct Packet<'a> {
 /// The time of day at which the edge's clock started. It moves when the time of day is set.
 fn origin(clock: Monotonic) -> Duration {
     time_of_day().saturating_sub(Duration::from_nanos(clock.now().nanos()))
-}
-
-pub fn time_of_day() -> Duration {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
 impl<'a> Packet<'a> {

@@ -62,6 +62,7 @@ impl Host {
         }
         let sites = config.ecscf.iter().map(|ecscf| &ecscf.site).chain(&config.redirect);
         all.extend(sites.flat_map(|site| &site.addresses).filter_map(|own| self.address(own.ip())));
+        all.extend(config.cluster.address_of(config.sip.node).and_then(|own| self.address(own.ip())));
         // Ports have most of their needs in common.
         let mut lacks = Vec::new();
         for lack in all {

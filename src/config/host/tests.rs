@@ -138,6 +138,14 @@ fn sockets_need_only_their_addresses() {
 }
 
 #[test]
+fn of_the_cluster_only_this_node_needs_its_address_here() {
+    let ports = ["addresses = ['192.0.2.10']", "addresses = ['127.0.0.1']"];
+    let lacks = |nodes| Server::ready().lacks(ports, &format!("[cluster]\nnodes = {{ {nodes} }}"));
+    assert_eq!(lacks("0 = '192.0.2.10', 1 = '192.0.2.11'"), NOTHING);
+    assert_only(lacks("0 = '192.0.2.11', 1 = '192.0.2.10'"), "ip address add 192.0.2.11 ");
+}
+
+#[test]
 fn anycast_on_sockets_needs_a_tun_device_and_discreet_arp() {
     let ports = ["addresses = ['192.0.2.10']\nanycast = ['198.51.100.1']", "addresses = ['127.0.0.1']"];
     let ready = Server::ready;

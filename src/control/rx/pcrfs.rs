@@ -1,14 +1,14 @@
 //! The configured PCRFs.
 
 use std::net::SocketAddr;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use tracing::warn;
 
 use super::Post;
 use super::session::Id;
 use crate::diameter::{Origin, Peer};
-use crate::time::Time;
+use crate::time::{Time, since_1970};
 
 const COMPLAIN_EVERY: Duration = Duration::from_secs(60);
 
@@ -31,7 +31,7 @@ impl Pcrfs {
         {
             return;
         }
-        let clock = post.wall.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        let clock = since_1970(post.wall);
         self.last_session = self.last_session.max(clock.as_secs() << 32);
         let mut before = std::mem::take(&mut self.peers);
         for (address, origin) in wanted() {

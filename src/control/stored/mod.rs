@@ -8,7 +8,7 @@ pub mod epoch;
 pub mod set;
 
 use std::net::SocketAddr;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -16,7 +16,7 @@ use super::post::Post;
 use crate::pipeline::Flow;
 use crate::sip::Transport;
 use crate::store::Kind;
-use crate::time::Time;
+use crate::time::{Time, since_1970};
 
 /// The digest of a flow or a user that has called for help. Only its expiry counts.
 pub const CALLBACK: Kind = "callback/1";
@@ -30,7 +30,7 @@ const FURTHEST: Duration = Duration::from_secs(u32::MAX as u64 / 2);
 
 impl Post<'_> {
     fn millis(&self, time: Time) -> u64 {
-        let wall = self.wall.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        let wall = since_1970(self.wall);
         (wall + (time - self.cx.now)).saturating_sub(self.cx.now - time).as_millis() as u64
     }
 

@@ -173,3 +173,41 @@ fn ten_times_the_psaps_in_the_metrics() {
     (0..10_240).for_each(|number| stats.answered_by(&format!("sip:{number}@psap.example").into()));
     assert_eq!(stats.psaps(), 1024 + 1);
 }
+
+#[test]
+#[ignore = "heavy: scripts/limits runs it"]
+fn ten_times_the_psaps_that_seem_down() {
+    const PSAPS: usize = 40_960;
+    let mut sim: Sim = Sim::start("", &[]);
+    // Calls a silent PSAP, and says whether its head start was the short one.
+    let mut seems_down = |round: &str, number: usize| {
+        sim.world.routes = Some(vec![route(&format!("sip:198.18.{}.{}", number / 250, number % 250 + 1))]);
+        sim.send(EDGE, &invite(&format!("{round}{number}")));
+        sim.advance(100);
+        let is_early = sim.world.sent.iter().any(|(flow, _)| *flow == at(DEFAULT));
+        sim.advance(900);
+        sim.reply(DEFAULT, 200);
+        sim.last(EDGE, "200");
+        sim.world.sent.clear();
+        sim.world.told.clear();
+        is_early
+    };
+    assert!(!(0..PSAPS).any(|number| seems_down("first", number)));
+    assert!((0..PSAPS).filter(|number| seems_down("second", *number)).eq(0..4096));
+}
+
+#[test]
+fn ten_times_the_hosts_that_a_psap_names() {
+    let mut sim: Sim = Sim::start("", &[NORTH]);
+    let hosts: Vec<_> = (1..=80).map(|host| format!("198.18.1.{host}:5060")).collect();
+    let contacts: Vec<_> = hosts.iter().map(|host| format!("<sip:taker@{host}>")).collect();
+    sim.send(EDGE, &invite("a"));
+    let sent = sim.last(NORTH, "INVITE");
+    let ok = response(&sent, NORTH, 200).replace(&format!("<sip:taker@{NORTH}>"), &contacts.join(", "));
+    sim.send(NORTH, &ok);
+    for (number, host) in hosts.iter().enumerate() {
+        let info = inside("INFO", &sent, NORTH, EDGE).replace("bKINFO", &format!("bK{number}"));
+        sim.send(EDGE, &info.replace(&format!("taker@{NORTH}"), &format!("taker@{host}")));
+        assert_eq!(sim.seen(if number < 8 { host } else { NORTH }), ["INFO"], "{host}");
+    }
+}

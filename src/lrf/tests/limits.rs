@@ -115,3 +115,39 @@ fn ten_times_the_lost_cache() {
         assert!(known.eq(mappings - kept..mappings));
     }
 }
+
+#[test]
+fn ten_times_the_civic_areas_of_a_lost_answer() {
+    let town =
+        |number: usize| Civic::new([(Civic::field("A3").unwrap(), &*format!("town{number}"))]).unwrap();
+    let towns: String = (0..160).map(|number| town(number).write()).collect();
+    let answer = mapping(0, 4, 1).replace(&polygon(4), &towns);
+    let Ok(Reply::Found(found)) = Reply::parse(answer.as_bytes()) else { panic!("{answer}") };
+    let mut cache = cache::Cache::default();
+    cache.keep(service::SOS, &town(0).into(), found);
+    assert!((0..160).filter(|number| cache.get(service::SOS, &town(*number).into(), 0).is_some()).eq(0..16));
+}
+
+#[test]
+fn ten_times_the_corners_of_a_boundary_in_a_lost_answer() {
+    let file = tempfile::Builder::new().suffix(".geojson").tempfile().unwrap();
+    let place = pidf::parse(presence(&point("48.25 16.25")).as_bytes()).unwrap();
+    // The first corner is also the last, and counts twice.
+    for (corners, is_given) in [(4095, true), (40_960, false)] {
+        let corner = |number: u32| {
+            let (sin, cos) =
+                (std::f64::consts::TAU * f64::from(number % corners) / f64::from(corners)).sin_cos();
+            [16.25 + cos, 48.25 + sin]
+        };
+        let ring: Vec<_> = (0..=corners).map(corner).collect();
+        let geometry = serde_json::json!({ "type": "Polygon", "coordinates": [ring] });
+        let psap =
+            serde_json::json!({ "type": "Feature", "properties": { "uri": WEST }, "geometry": geometry });
+        let all = serde_json::json!({ "type": "FeatureCollection", "features": [psap] });
+        std::fs::write(file.path(), all.to_string()).unwrap();
+        let rig = Rig::new(&format!("boundaries = '{}'", file.path().display()));
+        let answer = rig.http("POST /lost", "", &protocol::lost::request(&place, service::SOS));
+        assert!(answer.contains(WEST), "{answer}");
+        assert_eq!(answer.contains("<serviceBoundary"), is_given, "{corners}");
+    }
+}

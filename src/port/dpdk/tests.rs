@@ -1,7 +1,7 @@
 //! The transmit rules, on DPDK's net_ring: a loop that holds 1,023 frames and refuses the next.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use dpdk_sys::{Device, DeviceSettings, Eal};
@@ -13,11 +13,18 @@ use crate::pipeline::Urgency::{self, Emergency, Ordinary};
 use crate::port::nic::{Nic, Offload};
 use crate::telemetry::{Counters, DropReason};
 
-/// DPDK starts once in a process, so this is one test.
+/// DPDK starts once in a process, so the tests take turns with it, each on a device of its own.
+fn eal() -> MutexGuard<'static, Eal> {
+    static EAL: LazyLock<Mutex<Eal>> = LazyLock::new(|| {
+        let core = core_affinity::get_core_ids().unwrap()[0].id;
+        Eal::start(&["net_ring0", "net_ring1"], core, &[]).unwrap().into()
+    });
+    EAL.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
 #[test]
 fn emergencies_have_buffers_and_transmit_room_of_their_own() {
-    let core = core_affinity::get_core_ids().unwrap()[0].id;
-    let eal = Eal::start(&["net_ring0"], core, &[]).unwrap();
+    let eal = eal();
     let (device, mut queues) = Device::open(&eal, "net_ring0", &DeviceSettings::default()).unwrap();
     let (pool, counters) = (device.pools()[0], Arc::<Counters>::default());
     let mut nic = DpdkNic::new(queues.remove(0), false, Arc::clone(&counters));
@@ -66,6 +73,38 @@ fn emergencies_have_buffers_and_transmit_room_of_their_own() {
     }
 
     assert_eq!(nic.transmit(9000, Emergency, None, |_| {}), Err(DropReason::TooLarge));
+    drop(nic);
+    assert_eq!(pool.in_use(), 0);
+}
+
+#[test]
+fn ten_times_the_frames_that_a_device_takes_and_that_wait_for_it() {
+    const OFFERED: u64 = 10 * (1024 + 256);
+    let eal = eal();
+    let (device, mut queues) = Device::open(&eal, "net_ring1", &DeviceSettings::default()).unwrap();
+    let (pool, counters) = (device.pools()[0], Arc::<Counters>::default());
+    let mut nic = DpdkNic::new(queues.remove(0), false, Arc::clone(&counters));
+    let spare = pool.in_use();
+
+    for (urgency, reason) in [(Ordinary, DropReason::TxFull), (Emergency, DropReason::EmergencyTxFull)] {
+        assert_eq!(transmit(&mut nic, urgency), Ok(()));
+        for _ in 1..OFFERED {
+            // As the worker does.
+            if let Err(refusal) = transmit(&mut nic, urgency) {
+                assert_eq!(refusal, reason);
+                counters.count_drop(refusal);
+            }
+            assert!(pool.in_use() <= spare + 1023 + 2 * 256, "{}", pool.in_use());
+        }
+    }
+    let start = Instant::now();
+    let lost =
+        || [DropReason::TxFull, DropReason::EmergencyTxFull].map(|it| counters.dropped[it as usize].get());
+    while lost() != [OFFERED - 1023, OFFERED] {
+        assert!(start.elapsed() < Duration::from_secs(30), "{:?}", lost());
+        nic.flush();
+    }
+    assert_eq!(drain(&mut nic), [Ordinary; 1023]);
     drop(nic);
     assert_eq!(pool.in_use(), 0);
 }

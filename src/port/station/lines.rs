@@ -43,6 +43,27 @@ struct Line {
     moved: Time,
 }
 
+/// The names that servers' certificates must have. Only the older half is ever forgotten, since a call
+/// connects some time after its servers were named.
+#[derive(Default)]
+struct Names {
+    newer: HashMap<Endpoint, String>,
+    older: HashMap<Endpoint, String>,
+}
+
+impl Names {
+    fn insert(&mut self, server: Endpoint, name: &str) {
+        if self.newer.len() >= MOST_NAMES / 2 {
+            self.older = std::mem::take(&mut self.newer);
+        }
+        self.newer.insert(server, name.into());
+    }
+
+    fn get(&self, server: Endpoint) -> Option<&String> {
+        self.newer.get(&server).or_else(|| self.older.get(&server))
+    }
+}
+
 pub struct Lines {
     registry: Registry,
     site: Site,
@@ -54,7 +75,7 @@ pub struct Lines {
     listeners: Vec<(TcpListener, Flow)>,
     lines: HashMap<Token, Line>,
     by_flow: HashMap<Flow, Token>,
-    names: HashMap<Endpoint, String>,
+    names: Names,
     next_token: usize,
     /// What may have more to read, and what has something to write.
     readable: BTreeSet<Token>,
@@ -88,7 +109,7 @@ impl Lines {
             listeners,
             lines: HashMap::new(),
             by_flow: HashMap::new(),
-            names: HashMap::new(),
+            names: Names::default(),
             readable: BTreeSet::new(),
             writable: BTreeSet::new(),
             closed: Vec::new(),
@@ -104,10 +125,7 @@ impl Lines {
     }
 
     pub fn expect_name(&mut self, server: Endpoint, name: &str) {
-        if self.names.len() >= MOST_NAMES {
-            self.names.clear();
-        }
-        self.names.insert(server, name.into());
+        self.names.insert(server, name);
     }
 
     pub fn has(&self, flow: Flow) -> bool {
@@ -203,7 +221,7 @@ impl Lines {
 
     fn connect(&mut self, flow: Flow) -> io::Result<Token> {
         let session = || -> io::Result<rustls::Connection> {
-            let name = match self.names.get(&flow.remote) {
+            let name = match self.names.get(flow.remote) {
                 Some(name) => ServerName::try_from(name.clone()).map_err(io::Error::other)?,
                 None => IpAddr::from(flow.remote.ip).into(),
             };
@@ -297,5 +315,26 @@ impl Line {
             self.input = Vec::new();
         }
         Ok(rest)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::SocketAddr;
+
+    use super::*;
+
+    #[test]
+    fn ten_times_the_names_for_tls() {
+        let server = |number: usize| Endpoint::from(SocketAddr::from(([192, 0, 2, 1], number as u16)));
+        let mut names = Names::default();
+        for number in 0..10 * MOST_NAMES {
+            names.insert(server(number), &number.to_string());
+            assert!(names.newer.len() + names.older.len() <= MOST_NAMES);
+            for recent in [0, 1, MOST_NAMES / 2].map(|age| number.saturating_sub(age)) {
+                assert_eq!(names.get(server(recent)), Some(&recent.to_string()));
+            }
+        }
+        assert_eq!(names.get(server(0)), None);
     }
 }

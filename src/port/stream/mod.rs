@@ -107,7 +107,10 @@ pub fn open(
     tally::add_metrics(&doors, shared, metrics);
     let mut listeners = stacks.listen(&shared.policy().config)?;
     let pair = |(number, (poll, counters)): (usize, (Poll, &Arc<Counters>))| {
+        let pulse = Arc::<Counters>::default();
+        metrics.add_vital(format!("stream thread {number}"), Arc::clone(&pulse));
         let seat = reactor::Seat {
+            pulse,
             number,
             doors: Arc::clone(&doors),
             shared: Arc::clone(shared),

@@ -1,6 +1,7 @@
 //! Rx (TS 29.214): what a PCRF hears of a call, and when.
 
 mod failures;
+mod limits;
 mod waiting;
 
 use super::*;

@@ -187,3 +187,19 @@ fn a_replayed_challenge_is_answered_with_auts() {
     let auts = unhex(&format!("{:012x}{mac:016x}", sqn ^ 0x451e8beca43b)).unwrap();
     assert_has(&second, &[&format!("auts=\"{}\"", BASE64.encode_to_string(auts))]);
 }
+
+#[test]
+fn ten_times_the_registers_that_a_registrar_may_ask_for() {
+    let plan = subscribed("test", "password=secret", false);
+    let mut sim = Sim::new(&plan);
+    let registers = (3600..3660).take_while(|seconds| {
+        let is_register = sim.sent()[0].1.starts_with("REGISTER");
+        if is_register {
+            answer(&mut sim, 423, &format!("Min-Expires: {seconds}\r\n"));
+        }
+        is_register
+    });
+    assert_eq!(registers.count(), 6);
+    assert_has(&sim.complete("urn:service:test.sos"), &["From: \"Anonymous\""]);
+    assert_has(&sim.ends(Outcome::Unregistered).reason, &["again and again"]);
+}

@@ -2,6 +2,8 @@
 
 mod frames;
 mod lobby;
+#[cfg(test)]
+mod tests;
 
 use std::collections::HashMap;
 use std::io;

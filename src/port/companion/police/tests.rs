@@ -274,6 +274,33 @@ fn ten_times_the_rates_of_tcp_for_the_kernel() {
 }
 
 #[test]
+fn ten_times_the_companions_queues_for_connections() {
+    type Nth = fn(u32) -> Endpoint;
+    let queues: [(Queue, Urgency, Nth); 3] = [
+        (Queue::Established, Urgency::Ordinary, |number| host([10, 0, 0, 0], number)),
+        (Queue::Trunk, Urgency::Ordinary, |number| Endpoint {
+            port: 1024 + number as u16,
+            ..host([198, 18, 0, 3], 0)
+        }),
+        (Queue::Emergency, Urgency::Emergency, |number| host([10, 1, 0, 0], number)),
+    ];
+    // The kernel takes nothing, so each queue is filled while those before it are full.
+    let mut rig = Rig::new();
+    for (queue, urgency, nth) in queues {
+        for number in 0..10 * 2048 {
+            let mut mark = rig.companion.connections.mark(EDGE, nth(number));
+            mark.urgency = urgency;
+            rig.companion.connections.update(mark);
+            let frame = segment(nth(number), tcp::ACK, 1).to_frame(&ethernet::Header::default());
+            let expected = if number < 2048 { Ok(()) } else { Err(DropReason::CompanionLimit) };
+            assert_eq!(rig.offer_frame(&frame), expected, "{queue:?}: {number}");
+        }
+        assert_eq!(rig.companion.inbound[queue as usize].len(), 2048);
+    }
+    assert_eq!(rig.queue_of(syn(endpoint("192.0.2.1:5060"))), Some(Queue::Syn));
+}
+
+#[test]
 fn ten_times_the_rate_of_pings_from_one_source_or_from_all() {
     for (sources, rate, burst) in [(1, 1000, 128), (1000, 4000, 256)] {
         let (mut rig, mut admitted) = (Rig::new(), 0);

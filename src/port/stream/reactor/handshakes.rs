@@ -114,7 +114,78 @@ pub fn client(policy: &Policy, flow: Flow) -> io::Result<ClientConnection> {
 
 #[cfg(test)]
 mod tests {
+    use std::cell::Cell;
+    use std::path::Path;
+    use std::sync::Arc;
+
     use super::*;
+    use crate::pipeline::{Keys, Shared};
+    use crate::port::stream::{Stacks, open};
+    use crate::telemetry::{Counters, Latencies, Metrics};
+
+    /// What each handshake costs here, so that half of a second is time for 5,000.
+    const COST: Duration = Duration::from_micros(100);
+
+    /// It is read once after each handshake.
+    struct Stepping(Cell<Time>);
+
+    impl Clock for Stepping {
+        fn now(&self) -> Time {
+            self.0.replace(self.0.get() + COST)
+        }
+    }
+
+    /// One that listens nowhere.
+    fn reactor() -> Reactor {
+        let text = "port = [{ addresses = ['192.0.2.1'] }]\nemergency.ecscf = ['192.0.2.3']\n\
+                    sip.max_registrations = 1024";
+        let config = crate::config::parse(text, Path::new("/")).unwrap();
+        let shared = Shared::new(&config, Keys::new([1; 16], (0, [2; 16]), &[]));
+        let workers = [Arc::<Counters>::default()];
+        let mut metrics = Metrics::new(workers.clone(), Latencies::default());
+        open(&shared, Stacks::Companions(Vec::new()), &workers, &mut metrics).unwrap().remove(0).1
+    }
+
+    /// A turn of the loop whose other work takes `busy`. Says how many handshakes it has served.
+    fn turn(reactor: &mut Reactor, busy: Duration) -> usize {
+        let before = reactor.handshakes.waiting.len();
+        reactor.shake_hands(&mut Scratch::new(), &Stepping(Cell::new(reactor.now + busy)));
+        let served = before - reactor.handshakes.waiting.len();
+        reactor.now += busy + COST * served.max(1) as u32;
+        served
+    }
+
+    #[test]
+    fn ten_times_the_handshakes_that_there_is_time_for() {
+        let (mut reactor, mut ids) = (reactor(), (0..).map(|number| Id::from(mio::Token(number))));
+        let mut offer = |reactor: &mut Reactor, source: u64| {
+            let id = ids.next().unwrap();
+            (reactor.handshakes.push(id, source.wrapping_mul(0x9e37_79b9_7f4a_7c15), reactor.now), id)
+        };
+        // Quiet sources get a slice of an idle thread's turn, and a third of a busy one's.
+        for (busy, room) in [(Duration::ZERO, 5), (100 * COST, 50)] {
+            (0..10 * room).for_each(|source| _ = offer(&mut reactor, 2 + source as u64));
+            assert_eq!(turn(&mut reactor, busy), room);
+            reactor.handshakes.waiting.clear();
+        }
+
+        // Two loud sources share half of a second, and a quiet one is served in its first turn.
+        let (start, mut offered, mut served) = (reactor.now, 0, 0);
+        for caller in 1000.. {
+            let elapsed = reactor.now - start;
+            if elapsed >= Duration::from_secs(1) {
+                break;
+            }
+            while offered < elapsed.as_micros() as u64 / 20 {
+                offer(&mut reactor, offered % 2);
+                offered += 1;
+            }
+            let quiet = (caller % 500 == 0).then(|| offer(&mut reactor, caller));
+            served += turn(&mut reactor, Duration::ZERO);
+            assert!(quiet.is_none_or(|it| !reactor.handshakes.waiting.contains(&it)));
+        }
+        assert!((4900..5100).contains(&served), "{served} of {offered}");
+    }
 
     #[test]
     fn a_quiet_source_passes_a_loud_one_that_came_before_and_after() {

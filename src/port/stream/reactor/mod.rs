@@ -46,6 +46,8 @@ pub(super) struct Seat {
     pub shared: Arc<Shared>,
     /// Its worker's. It writes only the drops that no worker counts.
     pub counters: Arc<Counters>,
+    /// Its own, for its turns alone.
+    pub pulse: Arc<Counters>,
     pub stacks: Stacks,
 }
 
@@ -122,6 +124,7 @@ impl Reactor {
         let mut pause = Duration::ZERO;
         while !stop.load(Relaxed) || !from_workers.iter().all(Reader::is_empty) {
             self.wait(&mut events, pause, &from_workers)?;
+            self.seat.pulse.turns.add(1);
             self.now = clock.now();
             self.policy = Arc::clone(&self.seat.shared.policy());
             self.keep_house();

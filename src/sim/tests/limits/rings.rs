@@ -66,6 +66,29 @@ fn ten_times_each_ring_of_a_worker() {
 }
 
 #[test]
+fn ten_times_the_time_in_a_ring() {
+    const BURSTS: u64 = 10;
+    const OFFERED: u64 = BURSTS * crate::pipeline::BURST as u64;
+    for (uri, class, limit) in [(SOS, Class::EmergencyNew, ms(1500)), (BOB, Class::Unknown, ms(400))] {
+        for stall in [limit - ms(50), limit + ms(50), 10 * limit] {
+            let mut sim = Sim::with_workers("workers.ordinary_share = 0.25", 1);
+            sim.advance(ms(1));
+            for source in (0..OFFERED).map(phone) {
+                sim.inject(source.parse().unwrap(), Sip::invite(uri, &source).bytes);
+            }
+            (0..BURSTS).for_each(|_| _ = sim.workers[0].turn(&sim.clock));
+            let waiting = OFFERED - sim.forwarded(class);
+            assert!(waiting >= OFFERED / 2, "{class:?}: {waiting}");
+            sim.clock.spend(stall);
+            sim.advance(ms(20));
+            let shed = if stall > limit { waiting } else { 0 };
+            let counted = (sim.counters.shed[class as usize].get(), sim.forwarded(class));
+            assert_eq!(counted, (shed, OFFERED - shed), "{class:?} after {stall:?}");
+        }
+    }
+}
+
+#[test]
 #[ignore = "heavy: scripts/limits runs it"]
 fn ten_times_the_sources() {
     for (uri, sources) in [(SOS, 2_700_000), (BOB, 330_000)] {
@@ -109,8 +132,21 @@ fn ten_times_the_rings_to_the_control_thread() {
     sim.answer_at(CORE, |register| vec![register.respond(200)]);
     sim.pour(us(20), (0..CALLS / 2).map(|number| (phone(number), Sip::register(ALICE, &phone(number)))));
     assert!(sim.counters.control_overflow.get() >= CALLS / 2 - 1024, "{:?}", sim.drops());
+
+    // Emergency registrations have a ring of their own.
+    let before = sim.counters.control_overflow.get();
+    let register = |number| {
+        let (source, user) = (phone(CALLS + number), format!("user{number}@ims.example.net"));
+        let register = Sip::register(&user, &source).set("Contact", &format!("<sip:{source};sos>"));
+        (source, register)
+    };
+    sim.pour(us(100), (1..2560).map(register));
+    let (source, last) = register(0);
+    assert_eq!(sim.pass(&source, &last, &source).kind(), "200");
+    assert_eq!(sim.counters.control_overflow.get() - before, 9 * 256);
     sim.control_is_frozen = false;
     sim.advance(ms(100));
+    assert_eq!(sim.registrations()[1], 256);
     sim.inboxes.clear();
     sim.run_whole_emergency_calls(PHONE);
 }
