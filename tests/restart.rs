@@ -177,3 +177,45 @@ fn esp_at_the_wrong_node_reaches_its_owner_and_then_the_owner_s_heir() {
     });
     assert!(metric("sosedge_cluster_taken_total", "") >= 5);
 }
+
+#[test]
+fn a_node_needs_the_clusters_key_and_withdraws_while_only_another_reaches_an_ecscf() {
+    let Some(lab) = Lab::new(&[]) else { return };
+    let sosedge = |command: &str, node: u8| {
+        let arguments = [command, "--config", &format!("{node}.toml")];
+        Process::start(&lab, &format!("{command}{node}"), env!("CARGO_BIN_EXE_sosedge"), &arguments)
+    };
+    // Nothing is at the E-CSCF's address, but only node 1 probes it.
+    for node in 0..2 {
+        let config = format!(
+            "state_dir = 'state{node}'\nadmin.listen = '127.0.0.1:906{node}'\nemergency.ecscf = ['127.0.0.3:5080']\n\
+             sip = {{ node = {node}, probe_interval = {node} }}\ncluster.nodes = {{ 0 = '127.0.0.1', 1 = '127.0.0.2' }}\n\
+             [[port]]\naddresses = ['127.0.1.{node}']\nanycast = ['198.51.100.{node}']",
+        );
+        fs::write(lab.path(&format!("{node}.toml")), config).unwrap();
+    }
+    sosedge("check", 0).wait_for_output("copy it from another node");
+    let mut keyless = sosedge("run", 0);
+    keyless.wait_for_output("copy it from another node");
+    assert_eq!(keyless.exit_code(), Some(1));
+    sosedge("rotate-key", 0).wait_for_output("start or restart");
+    fs::create_dir(lab.path("state1")).unwrap();
+    fs::copy(lab.path("state0/token-key.json"), lab.path("state1/token-key.json")).unwrap();
+
+    let (other, mut stranded) = (sosedge("run", 0), sosedge("run", 1));
+    let is_announced = || {
+        let mut addresses = nix::ifaddrs::getifaddrs().unwrap();
+        addresses.any(|it| {
+            let address = it.address.and_then(|address| Some(address.as_sockaddr_in()?.ip()));
+            it.interface_name.starts_with("sos-anycast") && address == Some([198, 51, 100, 1].into())
+        })
+    };
+    let says = |node: u8, words: &str| {
+        get_from(&format!("127.0.0.1:906{node}"), "/", "").is_ok_and(|page| page.contains(words))
+    };
+    stranded.wait_for_output("the anycast addresses are withdrawn");
+    assert!(!is_announced());
+    wait_until("the other node's status to show it", || says(0, "node 1 takes no calls"));
+    other.signal(Signal::SIGKILL);
+    wait_until("the last node to take calls again", is_announced);
+}

@@ -24,7 +24,7 @@ pub fn main(args: Args) -> Result<(), Failure> {
         .iter()
         .flat_map(lrf::Setup::findings)
         .chain(misfits)
-        .chain(control::fault_in_keys(&config.state_dir));
+        .chain(control::fault_in_keys(&config.state_dir, config.cluster.has_others()));
     let warnings: Vec<String> =
         config.warnings.into_iter().chain(lacks.iter().map(ToString::to_string)).chain(findings).collect();
     let verdict = match warnings.len() {

@@ -19,14 +19,19 @@ pub struct Args {
 
 pub fn main(args: Args) -> Result<(), Failure> {
     let config = config::load(&args.config).map_err(|error| Failure::Usage(error.to_string()))?;
-    let (path, rotation) = control::rotate_keys(&config.state_dir, args.keep.into())
-        .map_err(|error| Failure::Failed(error.to_string()))?;
+    let (path, rotation) =
+        control::rotate_keys(&config.state_dir, config.cluster.has_others(), args.keep.into())
+            .map_err(|error| Failure::Failed(error.to_string()))?;
     let done = match rotation {
         Rotation::Made => "is new".into(),
         Rotation::Staged => "now accepts a new key; run this again later to start using it".into(),
         Rotation::Using(id) => format!("now has key {id} for new tokens"),
     };
-    let next = "Copy it to any other nodes, and reload each edge (SIGHUP) before you rotate again.";
-    let _ = writeln!(std::io::stdout(), "{} {done}.\n{next}", path.display());
+    let next = match rotation {
+        Rotation::Made => "start or restart each edge",
+        Rotation::Staged | Rotation::Using(_) => "reload each edge (SIGHUP) before you rotate again",
+    };
+    let _ =
+        writeln!(std::io::stdout(), "{} {done}.\nCopy it to any other nodes, and {next}.", path.display());
     Ok(())
 }

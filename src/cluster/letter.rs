@@ -7,7 +7,7 @@
 //! | 2 | the sender's node and the receiver's |
 //! | 8 | a stamp that rises with each letter |
 //! | 1 | 0 for a heartbeat, or a parcel's content |
-//! | 7 | of a heartbeat: whether it serves, the nodes that it hears, its epoch |
+//! | 7 | of a heartbeat: 1 if it serves plus 2 if it has no E-CSCF, the nodes that it hears, its epoch |
 //! | 20 | of a parcel: urgency, our end of the flow as in a token, port, address. Its bytes follow |
 
 use super::roll::Beat;
@@ -37,9 +37,9 @@ impl<'a> Letter<'a> {
         let (&stamp, rest) = rest.split_first_chunk()?;
         let body = match rest.split_first()? {
             (&BEAT, rest) => {
-                let &[is_serving, high, low, epoch @ ..] = rest.first_chunk::<7>()?;
+                let &[flags, high, low, epoch @ ..] = rest.first_chunk::<7>()?;
                 let (hears, epoch) = (u16::from_be_bytes([high, low]), u32::from_be_bytes(epoch));
-                Body::Beat(Beat { is_serving: is_serving != 0, hears, epoch })
+                Body::Beat(Beat { is_serving: flags & 1 != 0, is_stranded: flags & 2 != 0, hears, epoch })
             }
             (&content, rest) => {
                 let all = [Content::FromAccess, Content::FromCore, Content::Outgoing, Content::Esp];
@@ -63,8 +63,8 @@ impl<'a> Letter<'a> {
         out.extend([VERSION, self.from, self.to]);
         out.extend(self.stamp.to_be_bytes());
         match self.body {
-            Body::Beat(Beat { is_serving, hears, epoch }) => {
-                out.extend([BEAT, is_serving.into()]);
+            Body::Beat(Beat { is_serving, is_stranded, hears, epoch }) => {
+                out.extend([BEAT, u8::from(is_serving) | u8::from(is_stranded) << 1]);
                 out.extend(hears.to_be_bytes());
                 out.extend(epoch.to_be_bytes());
             }
@@ -86,9 +86,10 @@ mod tests {
     fn version_1_stays_readable() {
         let flow = Flow::udp(3, Endpoint { ip: Ip::v4([192, 0, 2, 1]), port: 5060 });
         let parcel = Parcel { content: Content::FromCore, flow, urgency: Urgency::Ordinary };
-        let beat = Beat { is_serving: true, hears: 0x8004, epoch: 9 };
+        let beat = Beat { is_serving: true, is_stranded: false, hears: 0x8004, epoch: 9 };
         for (body, tail) in [
             (Body::Beat(beat), &b"\0\x01\x80\x04\0\0\0\x09"[..]),
+            (Body::Beat(Beat { is_stranded: true, ..beat }), b"\0\x03\x80\x04\0\0\0\x09"),
             (Body::Parcel(parcel, b""), b"\x02\x01\x03\x13\xc4\0\0\0\0\0\0\0\0\0\0\xff\xff\xc0\0\x02\x01"),
         ] {
             let (letter, mut out) = (Letter { from: 1, to: 2, stamp: 258, body }, Vec::new());

@@ -38,6 +38,8 @@ const SOCKET_BUFFER: usize = 4 << 20;
 pub struct Presence {
     /// It has listened for long enough to know the living nodes and their epoch.
     pub has_listened: AtomicBool,
+    /// It reaches no E-CSCF, and another node does.
+    pub gives_way: AtomicBool,
     sent: Counter,
     taken: Counter,
     lost: Counter,
@@ -106,6 +108,7 @@ impl Link {
             if now >= next_beat && received < BATCH || now >= next_beat + BEAT_EVERY {
                 next_beat = now + BEAT_EVERY;
                 self.call_the_roll(now);
+                self.weigh_ecscfs(now);
                 self.beat(now, self.shared.nodes.is_serving());
                 if greeting.take_if(|until| now > *until).is_some() {
                     for (node, address) in
@@ -148,6 +151,19 @@ impl Link {
         self.shared.associations.lease.ask_for(self.roll.epoch());
         if has_changed {
             self.shared.associations.lease.ask_for_next();
+        }
+    }
+
+    fn weigh_ecscfs(&mut self, now: Time) {
+        let policy = self.shared.policy();
+        // Without probes, a node that gets no calls would not see an E-CSCF come back.
+        let interval = policy.config.sip.probe_interval;
+        let is_stranded = interval.is_some() && policy.ecscfs.iter().all(|peer| self.shared.is_down(*peer));
+        let gives_way = self.roll.gives_way(now, is_stranded, interval.unwrap_or_default());
+        match (self.presence.gives_way.swap(gives_way, Relaxed), gives_way) {
+            (false, true) => warn!("no E-CSCF answers here, so the calls are left to the other nodes"),
+            (true, false) => info!("this node takes calls again"),
+            _ => {}
         }
     }
 

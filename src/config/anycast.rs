@@ -12,9 +12,17 @@ pub fn check(config: &Config, warnings: &mut Vec<Problem>) -> Result<()> {
     for (index, port) in config.ports.iter().enumerate() {
         warnings.extend(doubt(port).map(|(key, why)| Problem::at(format!("port[{index}].{key}"), why)));
     }
-    if config.cluster.nodes.is_empty() || config.cluster.redis.is_none() {
-        let message =
-            "without `redis` and `nodes` in [cluster], other nodes do not know this one's phones and calls";
+    let lacks = [
+        (
+            !config.cluster.has_others(),
+            "if another node has this address too, emergency calls fail unless `nodes` in [cluster] lists it",
+        ),
+        (
+            config.cluster.redis.is_none(),
+            "without `redis` in [cluster], other nodes do not know this one's phones",
+        ),
+    ];
+    for (_, message) in lacks.into_iter().filter(|(is_lacking, _)| *is_lacking) {
         warnings.push(Problem::at(format!("port[{first}].anycast"), message));
     }
     if config.workers.drain.is_zero() {

@@ -21,6 +21,10 @@ pub struct Cluster {
 }
 
 impl Cluster {
+    pub fn has_others(&self) -> bool {
+        self.nodes.len() > 1
+    }
+
     pub fn address_of(&self, node: u8) -> Option<SocketAddr> {
         self.nodes.iter().find(|(number, _)| *number == node).map(|(_, address)| *address)
     }

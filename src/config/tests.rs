@@ -205,7 +205,10 @@ fn an_anycast_address_that_cannot_work_is_refused_and_a_doubtful_one_gets_a_warn
     let warnings = |anycast| with(anycast).unwrap().warnings.join("\n");
     assert!(warnings("'192.0.2.1'").contains("end with this node"));
     let both = warnings("'192.0.2.1', '2001:db8::1'");
-    assert!(["`namespace`", "[cluster]", "workers.drain"].iter().all(|it| both.contains(it)), "{both}");
+    assert!(
+        ["`namespace`", "`nodes`", "`redis`", "workers.drain"].iter().all(|it| both.contains(it)),
+        "{both}"
+    );
 }
 
 #[test]

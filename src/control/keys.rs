@@ -12,6 +12,7 @@ use crate::pipeline::{Key, Keys};
 const NAME: &str = "token-key.json";
 const VERSION: u32 = 1;
 const LONGEST: u64 = 16 << 10;
+const CHOWN: &str = "give it to the user who runs the edge, with `chown`";
 
 #[derive(Serialize, Deserialize)]
 struct KeyFile {
@@ -37,23 +38,31 @@ pub enum Rotation {
     Using(u8),
 }
 
-/// Reads the keys, or makes them and the directory at the first start.
-pub fn load_keys(state_dir: &Path) -> io::Result<Keys> {
+/// Reads the keys, or makes them and the directory at the first start. A node of several makes none: with keys of
+/// its own it would be announced, and drop the responses to the other nodes' requests.
+pub fn load_keys(state_dir: &Path, is_shared: bool) -> io::Result<Keys> {
     let path = state_dir.join(NAME);
     let file = match KeyFile::read(&path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => {
+        Err(error) if error.kind() == ErrorKind::NotFound && !is_shared => {
             create(&path).and_then(|()| KeyFile::read(&path))
         }
         other => other,
     };
-    file.and_then(|file| file.keys()).map_err(|error| with_remedy(&path, &error))
+    file.and_then(|file| file.keys()).map_err(|error| with_remedy(&path, &error, is_shared))
 }
 
-/// What is wrong with the file's content. A start makes a missing one, and may run as another user.
-pub fn fault_in_keys(state_dir: &Path) -> Option<String> {
+/// What would stop a start. That may run as another user, who is taken to be the directory's owner.
+pub fn fault_in_keys(state_dir: &Path, is_shared: bool) -> Option<String> {
     let path = state_dir.join(NAME);
+    if let (Ok(folder), Ok(file)) = (fs::metadata(state_dir), fs::metadata(&path))
+        && folder.uid() != 0
+        && folder.uid() != file.uid()
+    {
+        return Some(format!("{} has another owner than its directory; {CHOWN}", path.display()));
+    }
     let error = KeyFile::read(&path).and_then(|file| file.keys()).err()?;
-    (error.kind() == ErrorKind::InvalidData).then(|| with_remedy(&path, &error).to_string())
+    let stops = error.kind() == ErrorKind::InvalidData || is_shared && error.kind() == ErrorKind::NotFound;
+    stops.then(|| with_remedy(&path, &error, is_shared).to_string())
 }
 
 /// Has a running edge take up a rotation.
@@ -67,7 +76,7 @@ pub fn reload_keys(state_dir: &Path, keys: &Keys) -> io::Result<()> {
 
 /// Starts to use the next key, which every node accepts already, and makes the one after it. So nodes can take
 /// the file up in any order. `keep` earlier keys stay accepted.
-pub fn rotate_keys(state_dir: &Path, keep: usize) -> io::Result<(PathBuf, Rotation)> {
+pub fn rotate_keys(state_dir: &Path, is_shared: bool, keep: usize) -> io::Result<(PathBuf, Rotation)> {
     let path = state_dir.join(NAME);
     let rotate = || {
         let mut file = match KeyFile::read(&path) {
@@ -93,7 +102,7 @@ pub fn rotate_keys(state_dir: &Path, keep: usize) -> io::Result<(PathBuf, Rotati
         fs::rename(draft, &path)?;
         File::open(state_dir)?.sync_all().map(|()| rotation)
     };
-    rotate().map(|rotation| (path.clone(), rotation)).map_err(|error| with_remedy(&path, &error))
+    rotate().map(|rotation| (path.clone(), rotation)).map_err(|error| with_remedy(&path, &error, is_shared))
 }
 
 impl KeyFile {
@@ -159,11 +168,15 @@ fn invalid(what: impl ToString) -> io::Error {
     io::Error::new(ErrorKind::InvalidData, what.to_string())
 }
 
-fn with_remedy(path: &Path, error: &io::Error) -> io::Error {
+fn with_remedy(path: &Path, error: &io::Error, is_shared: bool) -> io::Error {
     let remedy = match error.kind() {
+        ErrorKind::InvalidData | ErrorKind::NotFound if is_shared => {
+            "copy it from another node, or on a cluster's first node make it with `sosedge rotate-key`"
+        }
         ErrorKind::InvalidData => {
             "restore it, or remove it to have a new key made (calls under way lose their priority)"
         }
+        ErrorKind::PermissionDenied if path.exists() => CHOWN,
         _ => "set `state_dir` to a directory that this user may write",
     };
     io::Error::new(error.kind(), format!("{}: {error}; {remedy}", path.display()))
@@ -178,13 +191,24 @@ mod tests {
     #[test]
     fn the_key_is_made_once_and_is_private() {
         let root = tempfile::tempdir().unwrap();
-        let digest = |name| load_keys(&root.path().join(name)).unwrap().digest(b"x");
+        let digest = |name| load_keys(&root.path().join(name), false).unwrap().digest(b"x");
         assert_eq!(digest("a/b"), digest("a/b"));
         assert_ne!(digest("a/b"), digest("c"));
         assert_eq!(
             fs::metadata(root.path().join("c").join(NAME)).unwrap().permissions().mode() & 0o777,
             0o600
         );
+    }
+
+    #[test]
+    fn a_file_that_root_has_copied_is_found_out() {
+        let root = tempfile::tempdir().unwrap();
+        load_keys(root.path(), false).unwrap();
+        assert_eq!(fault_in_keys(root.path(), true), None);
+        if lchown(root.path(), Some(65_534), None).is_err() {
+            return crate::skip::skip::<()>("only root can give a directory away").unwrap_or_default();
+        }
+        assert!(fault_in_keys(root.path(), true).unwrap().contains("chown"));
     }
 
     #[test]
@@ -197,17 +221,17 @@ mod tests {
         );
         fs::write(root.path().join(NAME), &text).unwrap();
         assert_eq!(
-            load_keys(root.path()).unwrap().digest(b"x"),
+            load_keys(root.path(), false).unwrap().digest(b"x"),
             Keys::new([1; 16], (3, [2; 16]), &[]).digest(b"x")
         );
 
         assert_eq!(
-            [(); 2].map(|()| rotate_keys(root.path(), 1).unwrap().1),
+            [(); 2].map(|()| rotate_keys(root.path(), false, 1).unwrap().1),
             [Rotation::Staged, Rotation::Using(4)]
         );
 
         fs::write(root.path().join(NAME), &text[..40]).unwrap();
-        assert!(load_keys(root.path()).err().unwrap().to_string().contains("restore it"));
+        assert!(load_keys(root.path(), false).err().unwrap().to_string().contains("restore it"));
         assert_eq!(fs::read_to_string(root.path().join(NAME)).unwrap(), &text[..40]);
     }
 
@@ -215,9 +239,9 @@ mod tests {
     fn a_rotation_is_accepted_by_a_node_that_has_yet_to_take_it_up() {
         use crate::pipeline::{Flow, Purpose, Token};
         let dir = tempfile::tempdir().unwrap();
-        let rotate = || rotate_keys(dir.path(), 2).unwrap().1;
+        let rotate = || rotate_keys(dir.path(), false, 2).unwrap().1;
         assert_eq!(rotate(), Rotation::Made);
-        let [early, late] = [(); 2].map(|()| load_keys(dir.path()).unwrap());
+        let [early, late] = [(); 2].map(|()| load_keys(dir.path(), false).unwrap());
         let mut tokens = Vec::new();
         for round in 1..40 {
             assert_eq!(rotate(), Rotation::Using(round % 16));
@@ -228,7 +252,7 @@ mod tests {
             assert_eq!([accepted(&early), accepted(&late)], [tokens.len().min(3), tokens.len().min(4)]);
             reload_keys(dir.path(), &late).unwrap();
         }
-        let stranger = load_keys(&dir.path().join("other")).unwrap();
+        let stranger = load_keys(&dir.path().join("other"), false).unwrap();
         assert!(reload_keys(dir.path(), &stranger).unwrap_err().to_string().contains("needs a restart"));
     }
 }

@@ -123,7 +123,7 @@ fn run_on<P: Ports>(path: &Path, mut config: Config) -> Result<(), Error> {
             "the limit on open files leaves room for {most} connections; for more, raise it (`ulimit -n`, LimitNOFILE)"
         );
     }
-    let keys = control::load_keys(&config.state_dir)?;
+    let keys = control::load_keys(&config.state_dir, config.cluster.has_others())?;
     let mut names = Names::start(&config)?;
     names.follow(&mut config);
     let shared = Shared::new(&config, keys);

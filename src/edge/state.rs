@@ -79,6 +79,10 @@ impl State {
         }
     }
 
+    pub fn gives_way(&self) -> bool {
+        self.presence.iter().any(|presence| presence.gives_way.load(Relaxed))
+    }
+
     /// Whether traffic should be drawn to this node. One on its own is ready while it loads.
     pub fn is_ready(&mut self, now: Time) -> bool {
         let is_done = || {

@@ -77,8 +77,9 @@ impl<P: Ports> Edge<'_, P> {
             self.take_pulses(clock);
             // `/readyz` takes the pulses itself.
             self.set_ready(is_loaded && self.health != Health::Starting);
-            self.announcer.set_ready(is_loaded && self.health == Health::Well);
-            self.shared.nodes.set_serving(is_loaded && self.health == Health::Well);
+            let takes_calls = is_loaded && self.health == Health::Well && !self.state.gives_way();
+            self.announcer.set_ready(takes_calls);
+            self.shared.nodes.set_serving(takes_calls);
             if was_starting && self.health == Health::Well {
                 self.announce_ready();
             }

@@ -3,18 +3,17 @@
 use std::cell::RefCell;
 use std::net::SocketAddr;
 use std::path::Path;
-use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
 use crate::net::ethernet::{self, Vlan};
 use crate::net::{Endpoint, Envelope, Ip, Mac};
 use crate::pipeline::security::Associations;
-use crate::pipeline::{BURST, Egress, Flow, Urgency};
+use crate::pipeline::{Egress, Flow, Urgency};
 use crate::port::ethernet::{Attachment, EthernetPort, Hooks, Network};
-use crate::port::nic::{Frame, Nic, Offload};
+use crate::port::memory::MemoryNic;
 use crate::port::{Load, Port};
-use crate::telemetry::{Counters, DropReason};
+use crate::telemetry::Counters;
 use crate::time::Time;
 
 const CONFIG: &str = r#"
@@ -58,45 +57,10 @@ impl Hooks for Pipeline {
     }
 }
 
-#[derive(Default)]
-struct Wire {
-    arriving: Vec<Vec<u8>>,
-    sent: Vec<Vec<u8>>,
-}
-
-impl Nic for Rc<RefCell<Wire>> {
-    fn receive(&mut self, take: impl FnOnce(&[Frame<'_>])) -> usize {
-        let arriving = &mut self.borrow_mut().arriving;
-        let burst: Vec<_> = arriving.drain(..arriving.len().min(BURST)).collect();
-        take(&burst.iter().map(|bytes| Frame { bytes, checksum_good: false }).collect::<Vec<_>>());
-        burst.len()
-    }
-
-    fn offloads_checksum(&self) -> bool {
-        false
-    }
-
-    fn transmit(
-        &mut self,
-        len: usize,
-        _: Urgency,
-        _: Option<Offload>,
-        fill: impl FnOnce(&mut [u8]),
-    ) -> Result<(), DropReason> {
-        let mut frame = vec![0; len];
-        fill(&mut frame);
-        self.borrow_mut().sent.push(frame);
-        Ok(())
-    }
-
-    fn flush(&mut self) {}
-}
-
 pub struct Rig {
     pub associations: Arc<Associations>,
     pub now: Time,
-    port: EthernetPort<Rc<RefCell<Wire>>>,
-    wire: Rc<RefCell<Wire>>,
+    port: EthernetPort<MemoryNic>,
     counters: Arc<Counters>,
     delivered: u64,
 }
@@ -114,15 +78,15 @@ impl Rig {
     fn new() -> Self {
         let config = crate::config::parse(CONFIG, Path::new("/")).unwrap();
         let (associations, counters) = (Arc::new(Associations::new(&config)), Arc::<Counters>::default());
-        let (hooks, wire) = (Arc::new(Pipeline(Arc::clone(&associations))), Rc::default());
+        let hooks = Arc::new(Pipeline(Arc::clone(&associations)));
         let network = Network::without_companions(&config, &[Attachment { nic: 0, mac: OUR_MAC }], hooks);
-        let port = network.port(vec![Rc::clone(&wire)], Arc::clone(&counters));
-        Self { associations, now: Time::default(), port, wire, counters, delivered: 0 }
+        let port = network.port(vec![MemoryNic::default()], Arc::clone(&counters));
+        Self { associations, now: Time::default(), port, counters, delivered: 0 }
     }
 
     /// What triage gets of these frames.
     pub fn receive(&mut self, frames: Vec<Vec<u8>>) -> Vec<(Flow, Vec<u8>)> {
-        self.wire.borrow_mut().arriving = frames;
+        self.port.first_nic().arriving = frames.into();
         let mut seen = Vec::new();
         while Load::Backlog
             == self
@@ -136,7 +100,7 @@ impl Rig {
 
     pub fn send(&mut self, flow: Flow, payload: &[u8]) -> Vec<Vec<u8>> {
         let _ = self.port.send(flow, payload, Urgency::Ordinary);
-        std::mem::take(&mut self.wire.borrow_mut().sent)
+        self.port.first_nic().sent.drain(..).map(|(frame, _)| frame).collect()
     }
 
     /// Lets the waiting fragments expire. Then each packet must have been counted once.

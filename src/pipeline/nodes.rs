@@ -38,7 +38,9 @@ pub struct Rings {
 
 pub struct Nodes {
     pub own: u8,
-    /// A bit for each other node that serves.
+    /// A bit for each other node in the configuration.
+    listed: u16,
+    /// The same for those that serve.
     living: AtomicU16,
     /// The same for all that have since this one started.
     lived: AtomicU16,
@@ -55,9 +57,11 @@ impl Nodes {
             messages: Mailbox::new(LETTERS),
             esp: Mailbox::new(LETTERS),
         };
-        let rings = (config.cluster.nodes.len() > 1).then(rings);
+        let others = config.cluster.nodes.iter().map(|it| it.0).filter(|node| *node != config.sip.node);
+        let rings = config.cluster.has_others().then(rings);
         Self {
             own: config.sip.node,
+            listed: others.map(|node| 1 << node).sum(),
             living: AtomicU16::new(0),
             lived: AtomicU16::new(0),
             is_serving: rings.is_none().into(),
@@ -81,6 +85,11 @@ impl Nodes {
     /// Only then is its silence a sign of its death, and not of a firewall.
     pub fn has_lived(&self, node: u8) -> bool {
         node < MOST_NODES && self.lived.load(Relaxed) >> node & 1 == 1
+    }
+
+    /// Whether some node may be taking what is ours without being able to pass it here.
+    pub fn miss_one(&self) -> bool {
+        self.living.load(Relaxed) != self.listed
     }
 
     pub fn is_living(&self, node: u8) -> bool {

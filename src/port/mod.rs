@@ -6,6 +6,8 @@ mod companion;
 #[cfg(feature = "dpdk")]
 pub mod dpdk;
 pub mod ethernet;
+#[cfg(any(test, fuzzing))]
+pub mod memory;
 pub mod nic;
 pub mod sender;
 pub mod socket;

@@ -127,7 +127,9 @@ impl Database {
                 }?;
             }
         }
-        Ok(transaction.commit()?)
+        transaction.commit()?;
+        // The cache is for one large batch. Linux keeps the pages for the next.
+        Ok(self.0.release_memory()?)
     }
 }
 

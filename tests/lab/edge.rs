@@ -106,6 +106,14 @@ impl Edge {
             }
             Wire::Tap | Wire::TwoTaps => {}
         }
+        if config.contains("[cluster]") {
+            std::fs::write(lab.path("edge.toml"), config).unwrap();
+            let arguments = ["rotate-key", "--config", "edge.toml"];
+            assert_eq!(
+                Process::start(lab, "key", env!("CARGO_BIN_EXE_sosedge"), &arguments).exit_code(),
+                Some(0)
+            );
+        }
         let mut process = Self::launch(lab, config);
         process.wait_for_output(" ready");
         match setup.wire {

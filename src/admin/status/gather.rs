@@ -115,6 +115,11 @@ fn faults(families: &Families, peers: &[Peer]) -> Vec<String> {
     (with("port_link_up", 0).map(|sample| format!("{} has no link", sample.get("port"))))
         .chain(peers.iter().filter(|peer| !peer.up).map(|peer| format!("{} does not answer", peer.name())))
         .chain(say("control_up", 0, "the control thread has stalled: calls go through without failover"))
+        .chain(with("store_up", 0).map(|it| format!("{} cannot be used: see the log", it.get("store"))))
+        .chain(
+            with("cluster_node_up", 0)
+                .map(|it| format!("node {} takes no calls, or is not heard", it.get("node"))),
+        )
         .chain(full.map(|sample| format!("the table {} is {}% full", sample.get("table"), sample.value)))
         .chain(say("reload_failed", 1, "the last reload failed, so the old settings run: see the log"))
         .chain(say("restart_needed", 1, "some changed keys wait for a restart: see the log"))

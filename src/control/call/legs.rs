@@ -9,7 +9,7 @@ use crate::control::record::Outcome;
 use crate::control::stored::{self, call::Stage};
 use crate::pipeline::proxy::hop::Hop;
 use crate::pipeline::{Attempt, Context, Peer, TRANSACTION_SECONDS, Token};
-use crate::sip::Write;
+use crate::sip::{Transport, Write};
 use crate::time::Time;
 use crate::transaction::{Client, Persistence, T1};
 
@@ -56,6 +56,19 @@ impl Call {
         let peer = self.untried(post).min_by_key(|peer| shared.is_down(*peer))?;
         let over_tcp = shared.for_large(policy, policy.target(peer)?, self.size());
         over_tcp.filter(|tcp| self.legs.iter().all(|leg| leg.peer != *tcp)).or(Some(peer))
+    }
+
+    /// Whether the last E-CSCF's silence says nothing: it answers our probes, and ECMP may be bringing its responses
+    /// to a node that is cut off from this one. That node relays them, and a 380 would end a call that rings.
+    pub(super) fn may_ring_unheard(&self, post: &Post<'_>) -> bool {
+        let (Context { shared, policy, .. }, Some(leg)) = (post.cx, self.legs.last()) else { return false };
+        let flow = leg.client.flow;
+        shared.nodes.miss_one()
+            && [flow, self.sent.token.access].iter().all(|it| it.transport == Transport::Udp)
+            && policy.unicast(flow) != flow
+            && policy.config.sip.probe_interval.is_some()
+            && !shared.is_down(leg.peer)
+            && self.next_peer(post).is_none()
     }
 
     /// The live leg's part of the time that is left. The last E-CSCF gets all of it.

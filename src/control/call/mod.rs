@@ -15,13 +15,14 @@ use crate::pipeline::{Attempt, Peer, Sent, TRANSACTION_SECONDS, Token, Urgency};
 use crate::sip::{Message, Method, Parser, StartLine, Write};
 use crate::store::Receipt;
 use crate::time::Time;
-use crate::transaction::{self, Persistence, Repeat};
+use crate::transaction::{self, Persistence, Repeat, T1};
 
 /// Workers relay responses at once, so an earlier 100 of ours would often follow the 180 or the 200
 /// (RFC 3261 §17.2.1 allows 200 ms).
 const TRYING_AFTER: Duration = Duration::from_millis(20);
 /// Phones give up after 5 s at the earliest (TS 24.229 §7.8), and must have our 380 by then.
 const ANSWER_WITHIN: Duration = Duration::from_millis(4500);
+const TIMER_B: Duration = Duration::from_secs(TRANSACTION_SECONDS as u64);
 /// For the E-CSCF's 487 after the caller's CANCEL.
 const CANCEL_WITHIN: Duration = Duration::from_secs(2);
 /// Longer than Timer C. After it the call goes on without us.
@@ -127,10 +128,12 @@ impl Call {
                 self.trying_due = Some(now + (now - self.sent.at) / 2);
             }
         }
-        let is_ringing = self.has_been_taken_on();
+        let (is_ringing, may_ring) = (self.has_been_taken_on(), self.may_ring_unheard(post));
         match &mut self.state {
             State::Trying { deadline } | State::Cancelled { deadline } if now < *deadline => {}
             State::Trying { .. } if is_ringing => return false,
+            State::Trying { .. } if may_ring && now - self.sent.at >= TIMER_B => return false,
+            State::Trying { deadline } if may_ring => *deadline = now + T1,
             State::Trying { .. } => {
                 self.live().into_iter().for_each(|peer| post.cx.shared.set_down(peer, true));
                 self.fail_over(post, "silent");
@@ -258,11 +261,7 @@ impl Call {
         let live = Attempt { peer, number: token.attempt, supervised: true };
         match (code, &self.state) {
             (..200, State::Trying { .. }) if is_live && was_calling => {
-                let wait = if self.method == Method::Invite {
-                    RINGS_FOR
-                } else {
-                    Duration::from_secs(TRANSACTION_SECONDS.into())
-                };
+                let wait = if self.method == Method::Invite { RINGS_FOR } else { TIMER_B };
                 self.state = State::Trying { deadline: post.cx.now + wait };
                 post.cx.shared.set_attempt(
                     self.sent.transaction,

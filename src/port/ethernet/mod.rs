@@ -170,6 +170,13 @@ pub struct EthernetPort<N> {
     sender: Sender,
 }
 
+#[cfg(any(test, fuzzing))]
+impl<N> EthernetPort<N> {
+    pub fn first_nic(&mut self) -> &mut N {
+        &mut self.nics[0]
+    }
+}
+
 impl<N: Nic> Port for EthernetPort<N> {
     #[inline]
     fn receive(&mut self, now: Time, mut triage: impl FnMut(&[Datagram<'_>])) -> Load {

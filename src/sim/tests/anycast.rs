@@ -44,3 +44,24 @@ fn probes_leave_from_the_nodes_own_address_on_the_peers_link() {
     assert_eq!(probe.from, "198.18.0.1:5060".parse().ok());
     assert!(probe.header("Via").starts_with("SIP/2.0/UDP 198.18.0.1:5060;"), "{probe:?}");
 }
+
+#[test]
+fn while_a_node_is_unheard_an_ecscf_that_answers_probes_may_be_ringing() {
+    let keys = "sip.probe_interval = 1\ncluster.nodes = { 0 = '10.9.0.1', 1 = '10.9.0.2' }";
+    for (living, answers_probes, redirects) in [(0, true, 0), (0, false, 1), (1 << 1, true, 1)] {
+        let mut sim = node("'198.18.0.1/24'", keys);
+        sim.shared.nodes.set_living(living);
+        for ecscf in [ECSCF, ECSCF_2] {
+            sim.answer_at(ecscf, move |it| {
+                Vec::from_iter((answers_probes && it.kind() == "OPTIONS").then(|| it.respond(200)))
+            });
+        }
+        sim.advance(ms(2000));
+        sim.inject(PHONE.parse().unwrap(), Sip::invite(SOS, PHONE).bytes);
+        sim.advance(ms(4600));
+        let mut count = || sim.take(PHONE).iter().filter(|it| it.kind() == "380").count().min(1);
+        assert_eq!(count(), redirects, "{living} {answers_probes}");
+        sim.advance(ms(30_000));
+        assert_eq!(sim.records()[0]["outcome"], ["unknown", "failed"][redirects]);
+    }
+}

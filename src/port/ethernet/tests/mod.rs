@@ -7,14 +7,14 @@ mod panics;
 mod protected;
 mod wire;
 
-use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::{Mutex, OnceLock};
 
 use super::*;
 use crate::net::{Envelope, ethernet};
-use crate::port::nic::{Frame, Offload};
+use crate::port::memory::MemoryNic;
+use crate::port::nic::Offload;
 
 const OUR_MAC: Mac = Mac([2, 0, 0, 0, 0, 1]);
 const ROUTER_MAC: Mac = Mac([2, 0, 0, 0, 0, 2]);
@@ -95,40 +95,6 @@ impl Hooks for Pipeline {
     }
 }
 
-#[derive(Default)]
-struct MemoryNic {
-    arriving: VecDeque<Vec<u8>>,
-    sent: Vec<(Vec<u8>, Option<Offload>)>,
-    offloads: bool,
-}
-
-impl Nic for MemoryNic {
-    fn receive(&mut self, take: impl FnOnce(&[Frame<'_>])) -> usize {
-        let burst: Vec<_> = self.arriving.drain(..self.arriving.len().min(BURST)).collect();
-        take(&burst.iter().map(|bytes| Frame { bytes, checksum_good: self.offloads }).collect::<Vec<_>>());
-        burst.len()
-    }
-
-    fn offloads_checksum(&self) -> bool {
-        self.offloads
-    }
-
-    fn transmit(
-        &mut self,
-        len: usize,
-        _: Urgency,
-        offload: Option<Offload>,
-        fill: impl FnOnce(&mut [u8]),
-    ) -> Result<(), DropReason> {
-        let mut frame = vec![0xee; len];
-        fill(&mut frame);
-        self.sent.push((frame, offload));
-        Ok(())
-    }
-
-    fn flush(&mut self) {}
-}
-
 /// A datagram as the pipeline saw it.
 #[derive(Debug, PartialEq)]
 struct Seen {
@@ -166,7 +132,7 @@ impl Rig {
     }
 
     fn nic(&mut self) -> &mut MemoryNic {
-        &mut self.port.nics[0]
+        self.port.first_nic()
     }
 
     fn receive(&mut self, frames: impl IntoIterator<Item = Vec<u8>>) -> Vec<Seen> {
