@@ -13,7 +13,7 @@ pub fn on_tap(lab: &Lab, table: &mut Table) -> Result {
     let theirs = {
         let mut testpmd = Testpmd::start(lab, &format!("net_tap0,iface={TAP}"), "rxonly", 8192)?;
         lab.attach_tap()?;
-        lab.run(&format!("ip link set {TAP} txqueuelen 32768"))?;
+        lab.run(&format!("ip link set {TAP} txqueuelen 32767"))?;
         // Offering more than it reads slows it, since both ends then fight over the tap's queue.
         ["500k", "750k", "1M", "2M"].into_iter().try_fold(0.0, |best: f64, rate| {
             let _flood = tester::start(lab, &format!("{ON_TAP} --rate {rate}"))?;

@@ -79,10 +79,7 @@ impl Device {
         let pools = setup.queues(&info)?;
         setup.jumbo_frames();
         let (mac, takes_mac) = setup.address()?;
-        let linux_end = (spec.kind == Kind::Tap).then(|| LinuxEnd::prepare(info.if_index)).transpose();
-        let linux_end = linux_end.map_err(|error| {
-            setup.failure("lengthen the queue of", error.raw_os_error().unwrap_or(libc::EINVAL))
-        })?;
+        let linux_end = (spec.kind == Kind::Tap).then(|| setup.linux_end(info.if_index)).transpose()?;
         // SAFETY: the port is configured, and so is each of its queues.
         setup.check("start", unsafe { sys::rte_eth_dev_start(port.id) })?;
         setup.filters(mac, takes_mac);

@@ -176,6 +176,17 @@ impl Setup<'_> {
         }
     }
 
+    /// Finds a tap's interface in Linux, and lengthens its queue if Linux agrees.
+    pub fn linux_end(&mut self, index: u32) -> Result<tap::LinuxEnd, Error> {
+        let end = tap::LinuxEnd::find(index).map_err(|error| {
+            self.failure("find the interface of", error.raw_os_error().unwrap_or(libc::EINVAL))
+        })?;
+        if let Err(error) = end.lengthen_queue() {
+            self.warn(&format!("keeps its short queue, which a flood will overrun: {error}"));
+        }
+        Ok(end)
+    }
+
     fn warn(&mut self, text: &str) {
         self.warnings.push(format!("{} {text}", self.spec.name));
     }

@@ -5,8 +5,9 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixDatagram;
 
-/// The tap's receive queue, in frames: 100 ms of flood, where Linux's default is 3 ms.
-const BACKLOG: libc::c_int = 32_768;
+/// The tap's receive queue, in frames: 100 ms of flood, where Linux's default is 3 ms. Linux 7.3
+/// refuses a longer one.
+const BACKLOG: libc::c_int = 32_767;
 
 /// Its column in /proc/net/dev.
 const TX_DROPPED: usize = 11;
@@ -39,8 +40,7 @@ pub struct LinuxEnd {
 }
 
 impl LinuxEnd {
-    /// Finds the interface and lengthens its queue.
-    pub fn prepare(index: u32) -> io::Result<Self> {
+    pub fn find(index: u32) -> io::Result<Self> {
         let mut name = [0u8; libc::IFNAMSIZ];
         // SAFETY: the buffer has the IFNAMSIZ bytes that the function may write.
         if unsafe { libc::if_indextoname(index, name.as_mut_ptr().cast()) }.is_null() {
@@ -48,8 +48,11 @@ impl LinuxEnd {
         }
         let name =
             CStr::from_bytes_until_nul(&name).map_err(io::Error::other)?.to_string_lossy().into_owned();
-        ioctl(&name, libc::SIOCSIFTXQLEN, BACKLOG)?;
         Ok(Self { name })
+    }
+
+    pub fn lengthen_queue(&self) -> io::Result<()> {
+        ioctl(&self.name, libc::SIOCSIFTXQLEN, BACKLOG).map(drop)
     }
 
     /// Frames that found the queue full. DPDK's statistics do not have them.

@@ -13,7 +13,7 @@ use super::*;
 #[test]
 #[ignore = "heavy: scripts/limits runs it"]
 fn ten_times_the_receive_queue_of_a_tap() {
-    const QUEUE: u64 = 32_768;
+    const QUEUE: u64 = 32_767;
     let Some(lab) = Lab::new(&[]) else { return };
     let Some(edge) = Edge::start(&lab, Setup::new(Wire::Tap, V4, 1), NO_PROBES) else { return };
     // A stopped edge answers no ARP. It takes datagrams for any MAC.
