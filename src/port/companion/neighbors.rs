@@ -110,9 +110,14 @@ impl Neighbors {
         unwanted.into_iter().for_each(|ip| self.give_up(netlink, ip));
     }
 
+    /// Whether the kernel holds a datagram until this neighbour answers.
+    pub fn is_awaited(&self, ip: Ip) -> bool {
+        self.searches.iter().any(|searches| searches.contains_key(&ip))
+    }
+
     /// Stops seeking a neighbour, unless a datagram waits for it.
     pub fn abandon(&mut self, netlink: &mut Netlink, ip: Ip) {
-        if !self.known.contains_key(&ip) && !self.searches.iter().any(|searches| searches.contains_key(&ip)) {
+        if !self.known.contains_key(&ip) && !self.is_awaited(ip) {
             self.give_up(netlink, ip);
         }
     }

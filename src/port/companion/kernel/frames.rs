@@ -37,6 +37,10 @@ impl Kernel<'_> {
             self.neighbors.refresh(&mut self.netlink, now, source);
             return self.lobby.hold(now, source, frame);
         }
+        if packet.is_some_and(|packet| self.would_displace_a_datagram(&packet)) {
+            self.neighbors.lost += 1;
+            return;
+        }
         match packet.and_then(|packet| Message::parse(&packet).filter(|_| icmp::is_intact(&packet))) {
             Some(Message::Unreachable(quote)) if self.sockets.contains_key(&quote.source) => {
                 unreachable(quote.destination);
@@ -47,6 +51,15 @@ impl Kernel<'_> {
             _ => {}
         }
         write(&self.tap, frame);
+    }
+
+    /// The answer to a ping would join the kernel's short queue for a neighbour that is sought, and push
+    /// out the oldest there.
+    fn would_displace_a_datagram(&self, packet: &ip::Packet<'_>) -> bool {
+        let hop = || self.companion.table.load().next_hop(packet.header.source).map(|hop| hop.ip);
+        matches!(packet.header.protocol, ip::ICMP | ip::ICMPV6)
+            && Message::parse(packet).is_none()
+            && hop().is_some_and(|hop| self.neighbors.is_awaited(hop))
     }
 
     pub(super) fn tend_lobby(&mut self, now: Instant) {

@@ -133,7 +133,8 @@ fn ten_times_the_rings_to_the_control_thread() {
     sim.pour(us(20), (0..CALLS / 2).map(|number| (phone(number), Sip::register(ALICE, &phone(number)))));
     assert!(sim.counters.control_overflow.get() >= CALLS / 2 - 1024, "{:?}", sim.drops());
 
-    // Emergency registrations have a ring of their own.
+    // Emergency registrations have a ring of their own. By now the workers have noticed the stall.
+    sim.advance(ms(1000));
     let before = sim.counters.control_overflow.get();
     let register = |number| {
         let (source, user) = (phone(CALLS + number), format!("user{number}@ims.example.net"));
