@@ -1,6 +1,6 @@
 //! The table of emergency requests under supervision, and their timers.
 
-use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::time::Duration;
 
 use super::call::Call;
@@ -13,7 +13,7 @@ use super::stored::call::{Orphan, Word};
 use crate::pipeline::{Note, Peer, Refused, Sent, TRANSACTION_SECONDS};
 use crate::sip::{CSeq, Message, Method, Name, Parser, StartLine};
 use crate::store::Row;
-use crate::time::Time;
+use crate::transaction::Agenda;
 
 /// Callers who are not known may have half of each. Beyond them, workers forward statelessly.
 const MOST_CALLS: usize = 8192;
@@ -25,9 +25,8 @@ const REFUSALS_REMEMBERED: usize = 4096;
 
 #[derive(Default)]
 pub struct Supervisor {
-    /// By transaction, each with its entry in `timers`.
-    calls: HashMap<u64, (Call, Time)>,
-    timers: BTreeSet<(Time, u64)>,
+    /// By transaction. Boxed, since a hash table under churn doubles long after it has filled.
+    calls: Agenda<Box<Call>>,
     bytes: usize,
     /// How many calls wait for each E-CSCF.
     waiting: HashMap<u8, usize>,
@@ -94,7 +93,7 @@ impl Supervisor {
             }
             Some(Word { orphan: None, .. }) | None => true,
         };
-        if let Some((transaction, (own, _))) = transaction.and_then(|it| Some((it, self.calls.get(&it)?))) {
+        if let Some((transaction, own)) = transaction.and_then(|it| Some((it, self.calls.get(it)?))) {
             if !gives_way(own) {
                 return;
             }
@@ -110,10 +109,10 @@ impl Supervisor {
 
     fn resume(&mut self, post: &Post<'_>, Orphan { mut sent, bytes, tried, .. }: Orphan) {
         let Sent { transaction, call, .. } = sent;
-        if !self.calls.contains_key(&transaction) {
+        if self.calls.get(transaction).is_none() {
             (sent.forwarded, sent.token.node) = (post.cx.now, post.cx.shared.nodes.own);
             self.start(post, sent, &bytes);
-            self.inherited.extend(self.calls.contains_key(&transaction).then_some((call, transaction)));
+            self.inherited.extend(self.calls.get(transaction).map(|_| (call, transaction)));
             self.update(post, transaction, |call| call.resume(post, &tried));
         }
     }
@@ -125,7 +124,7 @@ impl Supervisor {
         let Ok(message) = parser.parse(request) else { return shared.release_attempt(transaction, now) };
         let StartLine::Request { method, uri } = message.start_line() else { return };
         // Two workers can each take a copy for the first.
-        if self.calls.contains_key(&transaction) {
+        if self.calls.get(transaction).is_some() {
             return;
         }
         let mut record =
@@ -143,7 +142,7 @@ impl Supervisor {
         {
             Some(call) => {
                 self.bytes += call.size();
-                self.keep(post, transaction, call, true);
+                self.keep(post, transaction, Box::new(call), true);
             }
             None => {
                 shared.release_attempt(transaction, now);
@@ -155,7 +154,7 @@ impl Supervisor {
 
     /// Rewrites a request for its record, and for the E-CSCFs that are yet to be tried.
     pub fn amend(&mut self, transaction: u64, rewrite: impl FnOnce(&Message<'_>) -> Vec<u8>) {
-        if let Some((call, _)) = self.calls.get_mut(&transaction) {
+        if let Some(call) = self.calls.get_mut(transaction) {
             self.bytes -= call.size();
             call.amend(rewrite);
             self.bytes += call.size();
@@ -191,26 +190,25 @@ impl Supervisor {
         for (peer, sure) in
             lost.iter().map(|peer| (*peer, true)).chain(unreachable.into_iter().map(|peer| (peer, false)))
         {
-            let on_peer = self.calls.iter().filter(|(_, (call, _))| call.live() == Some(peer));
-            for transaction in on_peer.map(|(transaction, _)| *transaction).collect::<Vec<_>>() {
+            let on_peer = self.calls.iter().filter(|(_, call)| call.live() == Some(peer));
+            for transaction in on_peer.map(|(transaction, _)| transaction).collect::<Vec<_>>() {
                 self.update(post, transaction, |call| call.on_lost(post, sure));
             }
         }
-        while let Some(&(_, transaction)) = self.timers.first().filter(|(due, _)| *due <= post.cx.now) {
-            // What does not fit the ring to the workers now would be lost, so it waits.
-            let Some(mut call) =
-                (post.cx.shared.outbox.fill() < 0.75).then(|| self.take(transaction)).flatten()
-            else {
-                break;
-            };
+        // What does not fit the ring to the workers now would be lost, so it waits.
+        while post.cx.shared.outbox.fill() < 0.75
+            && let Some((transaction, mut call)) = self.calls.take_due(post.cx.now)
+        {
+            self.stop_waiting(&call);
             let lives = call.tick(post, self.linger());
             self.keep(post, transaction, call, lives);
         }
     }
 
     /// Writes the records of the calls that have no outcome yet.
-    pub fn abandon(self, journal: &Journal) {
-        let open = self.calls.into_values().filter_map(|(call, _)| call.into_open_record());
+    pub fn abandon(mut self, journal: &Journal) {
+        let calls = std::iter::from_fn(|| self.calls.take_first());
+        let open = calls.filter_map(|(_, call)| call.into_open_record());
         open.for_each(|record| journal.write(Event::Settled(record)));
     }
 
@@ -225,19 +223,19 @@ impl Supervisor {
         }
     }
 
-    fn take(&mut self, transaction: u64) -> Option<Call> {
-        let (call, due) = self.calls.remove(&transaction)?;
-        self.timers.remove(&(due, transaction));
+    fn take(&mut self, transaction: u64) -> Option<Box<Call>> {
+        self.calls.take(transaction).inspect(|call| self.stop_waiting(call))
+    }
+
+    fn stop_waiting(&mut self, call: &Call) {
         call.live().into_iter().for_each(|peer| *self.waiting.entry(peer.0).or_default() -= 1);
-        Some(call)
     }
 
     /// The one way into the table. A call that does not go back is finished.
-    fn keep(&mut self, post: &Post<'_>, transaction: u64, call: Call, lives: bool) {
+    fn keep(&mut self, post: &Post<'_>, transaction: u64, call: Box<Call>, lives: bool) {
         if let Some(due) = call.due(self.linger()).filter(|_| lives) {
             call.live().into_iter().for_each(|peer| *self.waiting.entry(peer.0).or_default() += 1);
-            self.timers.insert((due, transaction));
-            self.calls.insert(transaction, (call, due));
+            self.calls.put(transaction, due, call);
             post.status.calls_supervised.set(self.calls.len() as u64);
         } else {
             self.forget(post, &call);
