@@ -111,4 +111,4 @@ need_build_tools() {
 
 # The programs that the tests hold the edge against.
 # shellcheck disable=SC2034
-TEST_PACKAGES=(baresip bird2 curl dnsmasq-base dpkg-dev ethtool freediameter-extensions freediameterd iproute2 iputils-ping kamailio kamailio-tls-modules kamailio-utils-modules libxml2-utils nftables openssl prometheus python3-cryptography python3-scapy redis-server sip-tester sngrep socat systemd tcpdump tshark)
+TEST_PACKAGES=(baresip bird2 curl dnsmasq-base dpkg-dev ethtool freediameter-extensions freediameterd iproute2 iputils-ping kamailio kamailio-tls-modules kamailio-utils-modules libxml2-utils nftables openssl prometheus python3-cryptography python3-scapy redis-server sip-tester sngrep socat systemd tcpdump tshark valgrind)

@@ -16,6 +16,9 @@ pub mod cli;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
+#[cfg(not(fuzzing))]
+#[doc(hidden)]
+pub mod shedding;
 
 mod admin;
 mod capture;

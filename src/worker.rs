@@ -12,6 +12,11 @@ use crate::time::{Clock, Time};
 /// The part of the time kept for emergency forwarding while the receive queue never empties. It has a limit,
 /// or a flood of emergency requests would make the NIC drop blindly.
 const EMERGENCY_SHARE: f64 = 0.25;
+/// The same for parsing what triage could not decide, and for probes.
+const INVESTIGATION_SHARE: f64 = 0.08;
+/// Outside the emergency rings, time that is spent on parsing a message for nothing counts so many times. A
+/// malformed flood then leaves the receive queue nearly all of the time.
+const WEIGHT_OF_WASTE: f64 = 8.0;
 /// Time that was not needed is saved up to this much.
 const MOST_CREDIT_NANOS: f64 = 200_000.0;
 /// A batch that took longer was held up by the machine. Paying all that back would stop forwarding just when
@@ -25,12 +30,20 @@ const POLL_FOR: Duration = Duration::from_micros(200);
 const REST: std::ops::RangeInclusive<Duration> = Duration::from_micros(20)..=Duration::from_micros(500);
 const DRAIN_FOR: Duration = Duration::from_secs(2);
 
+/// What a worker does besides emptying its queue, in the order of precedence.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Job {
+    Emergencies,
+    Investigation,
+    Ordinary,
+}
+
 pub struct Worker<P> {
     pipeline: Pipeline,
     port: P,
     counters: Arc<Counters>,
-    /// The nanoseconds that each [`Urgency`] may still spend forwarding while the queue has a backlog.
-    credit: [f64; 2],
+    /// The nanoseconds that each [`Job`] may still spend while the queue has a backlog.
+    credit: [f64; 3],
 }
 
 impl<P: Port> Worker<P> {
@@ -39,7 +52,7 @@ impl<P: Port> Worker<P> {
             pipeline: Pipeline::new(shared, Arc::clone(&counters), stopwatch),
             port,
             counters,
-            credit: [0.0; 2],
+            credit: [0.0; 3],
         }
     }
 
@@ -71,17 +84,24 @@ impl<P: Port> Worker<P> {
     /// One burst in, and what there is time for out. Gives the time at the end, if there was any work.
     pub fn turn(&mut self, clock: &impl Clock) -> Option<Time> {
         let start = clock.now();
-        self.counters.turns.add(1);
-        self.pipeline.begin_turn(start, &mut self.port);
-        self.port.pace(|| [EMERGENCY_BATCH, self.pipeline.room_for_streams()]);
-        let load = self.port.receive(start, |burst| self.pipeline.triage(start, burst));
-        self.pipeline.take_passed(start);
+        let load = self.receive(start);
         let triaged = if load == Load::Idle { start } else { clock.now() };
         let end =
             self.forward(clock, triaged, load, triaged - start).or((load != Load::Idle).then_some(triaged));
         self.port.flush();
         self.counters.busy_nanos.add(end.map_or(0, |end| end.nanos().saturating_sub(start.nanos())));
         end
+    }
+
+    /// The first half of a turn, which is all that a shed packet costs.
+    #[inline(always)]
+    pub fn receive(&mut self, now: Time) -> Load {
+        self.counters.turns.add(1);
+        self.pipeline.begin_turn(now, &mut self.port);
+        self.port.pace(|| [EMERGENCY_BATCH, self.pipeline.room_for_streams()]);
+        let load = self.port.receive(now, |burst| self.pipeline.triage(now, burst));
+        self.pipeline.take_passed(now);
+        load
     }
 
     /// Serves the rings after a burst that took `receiving`. Gives the time at the end, if there was any work.
@@ -94,11 +114,12 @@ impl<P: Port> Worker<P> {
     ) -> Option<Time> {
         let ordinary_share = self.pipeline.policy().config.workers.ordinary_share;
         let mut worked = false;
-        for (urgency, share, batch) in [
-            (Urgency::Emergency, EMERGENCY_SHARE.max(ordinary_share), EMERGENCY_BATCH),
-            (Urgency::Ordinary, ordinary_share, BURST),
+        for (job, share, batch) in [
+            (Job::Emergencies, EMERGENCY_SHARE.max(ordinary_share), EMERGENCY_BATCH),
+            (Job::Investigation, INVESTIGATION_SHARE, EMERGENCY_BATCH),
+            (Job::Ordinary, ordinary_share, BURST),
         ] {
-            let credit = &mut self.credit[urgency as usize];
+            let credit = &mut self.credit[job as usize];
             *credit = match load {
                 _ if share >= 1.0 => f64::INFINITY,
                 Load::Backlog => {
@@ -108,14 +129,21 @@ impl<P: Port> Worker<P> {
                 Load::Drained | Load::Idle => credit.clamp(1.0, MOST_CREDIT_NANOS),
             };
             while *credit > 0.0 {
-                let served = self.pipeline.serve(now, urgency, batch, &mut self.port);
+                let served = match job {
+                    Job::Emergencies => self.pipeline.serve(now, Urgency::Emergency, batch, &mut self.port),
+                    Job::Investigation => self.pipeline.investigate(now, batch, &mut self.port),
+                    Job::Ordinary => self.pipeline.serve(now, Urgency::Ordinary, batch, &mut self.port),
+                };
                 if served == 0 {
                     break;
                 }
                 self.port.flush();
                 let before = std::mem::replace(&mut now, clock.now());
                 self.pipeline.flushed(now);
-                *credit = (*credit - (now - before).as_nanos() as f64).max(-MOST_DEBT_NANOS);
+                let waste = self.pipeline.take_waste() as f64 / served as f64;
+                let weight =
+                    if job == Job::Emergencies { 1.0 } else { 1.0 + (WEIGHT_OF_WASTE - 1.0) * waste };
+                *credit = (*credit - (now - before).as_nanos() as f64 * weight).max(-MOST_DEBT_NANOS);
                 worked = true;
                 if served < batch {
                     break;
@@ -125,7 +153,6 @@ impl<P: Port> Worker<P> {
         worked.then_some(now)
     }
 
-    #[cfg(test)]
     pub fn port(&mut self) -> &mut P {
         &mut self.port
     }

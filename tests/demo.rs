@@ -54,6 +54,10 @@ fn gets_every_call_through(lab: &Lab, wrapper: &[&str], saying: &str) {
     // Two of each three callers are in the north. Of the 20 longer calls, 6 are cancelled.
     let answers = ["north", "south"].map(|psap| figure(&output, &format!("answered by the {psap} PSAP")));
     assert!(answers[0] + answers[1] == 514 && (166..=180).contains(&answers[1]), "{answers:?}");
+    for (mix, callers) in [("worst", 500), ("spoofed", 100)] {
+        let (_, table) = output.split_once(&format!("{mix} packets offered")).unwrap();
+        assert_eq!([figure(table, "real callers"), figure(table, "reached a PSAP")], [callers; 2]);
+    }
     leaves_nothing(lab);
 }
 

@@ -10,6 +10,7 @@ mod peers;
 mod promise;
 mod replay;
 mod restart;
+mod search;
 mod soak;
 mod streams;
 mod survival;
@@ -40,12 +41,16 @@ struct Args {
     plot: PathBuf,
     #[command(flatten)]
     soak: soak::Soak,
+    #[command(flatten)]
+    search: search::Search,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 enum Suite {
     /// Shedding each mix, from memory
     Shed,
+    /// A genetic search for the frame that is dearest to shed, once
+    Search,
     /// Forwarding, from memory and over sockets
     Forward,
     /// Splitting a message
@@ -54,8 +59,10 @@ enum Suite {
     Tap,
     /// The same over sockets
     Socket,
-    /// Emergency calls under each mix at 300,000 packets a second
+    /// Emergency calls under each mix at 250,000 packets a second
     Promise,
+    /// Callers under emergency floods from forged addresses, and from one address
+    Emergency,
     /// The core's load from 1 to 100 times overload
     Goodput,
     /// The time that an emergency INVITE spends inside the edge
@@ -66,7 +73,7 @@ enum Suite {
     Restart,
     /// Emergency calls over TCP, TLS and ESP under each of four floods
     Transports,
-    /// The highest flood of spoofed SYNs that a new caller survives
+    /// New callers over TCP under floods of spoofed SYNs
     Syn,
     /// The memory of idle connections, and forwarding over TCP
     Tcp,
@@ -95,17 +102,20 @@ fn run(args: &Args, table: &mut Table) -> Result {
     };
     // Each round runs everything once, so that a noisy minute spoils one sample of a figure and not all.
     for round in 1..=args.rounds {
-        let is_due =
-            |suite: &&Suite| round == 1 || !matches!(suite, Suite::Restart | Suite::Plot | Suite::Soak);
+        let is_due = |suite: &&Suite| {
+            round == 1 || !matches!(suite, Suite::Search | Suite::Restart | Suite::Plot | Suite::Soak)
+        };
         for suite in Suite::value_variants().iter().filter(is_chosen).filter(is_due) {
             eprintln!("round {round} of {}: {suite:?}", args.rounds);
             match suite {
                 Suite::Shed => replay::shed(&lab, table),
+                Suite::Search => args.search.run(&lab, table),
                 Suite::Forward => replay::forward(&lab, table),
                 Suite::Parse => parse::split(&lab, table),
                 Suite::Tap => survival::on_tap(&lab, table),
                 Suite::Socket => survival::on_sockets(&lab, table),
                 Suite::Promise => promise::under_each_mix(&lab, table),
+                Suite::Emergency => promise::under_emergency_floods(&lab, table),
                 Suite::Goodput => promise::goodput(&lab, table),
                 Suite::Latency => memif::latency(&lab, table),
                 Suite::Scale => replay::scale(&lab, table).and_then(|()| memif::registrations(&lab, table)),

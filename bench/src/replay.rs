@@ -38,12 +38,18 @@ fn forwarding(lab: &Lab, file: &str, workers: usize) -> Result<f64> {
 }
 
 pub fn shed(lab: &Lab, table: &mut Table) -> Result {
-    for mix in tester::UDP_MIXES {
+    let ordinary = flood_of(lab, "invite")?;
+    for mix in tester::UDP_MIXES.into_iter().chain(["spoofed-syn"]) {
         let file = flood_of(lab, mix)?;
         let device = format!("net_pcap0,rx_pcap={file},infinite_rx=1");
         let theirs = Testpmd::start(lab, &device, "macswap", 2 * PACKETS)?.rate()?;
         let mark = Mark::Times(if mix == "invite" { 0.6 } else { 0.3 });
-        table.compare(&format!("shed, net_pcap: {mix}"), shedding(lab, &file, 1)?, (MACSWAP, theirs), mark);
+        let ours = shedding(lab, &file, 1)?;
+        table.compare(&format!("shed, net_pcap: {mix}"), ours, (MACSWAP, theirs), mark);
+        if mix != "invite" {
+            let invites = ("ordinary INVITEs", shedding(lab, &ordinary, 1)?);
+            table.compare(&format!("shed, against INVITEs: {mix}"), ours, invites, Mark::Times(0.334));
+        }
     }
     Ok(())
 }

@@ -8,7 +8,7 @@ use crate::lab::Lab;
 use crate::table::{Mark, Table};
 use crate::tester::{self, HOPS, ON_TAP, UDP_MIXES};
 
-const OTHER_MIXES: [&str; 4] = ["syn", "esp", "idle", "slow"];
+const OTHER_MIXES: [&str; 5] = ["syn", "spoofed-syn", "esp", "idle", "slow"];
 /// Tables of fixed size become resident as they are touched, so the first pass only warms up. The third is held
 /// against the second, mix by mix.
 const PASSES: usize = 3;

@@ -55,16 +55,18 @@ pub fn under_each_flood(lab: &Lab, table: &mut Table) -> Result {
     Ok(())
 }
 
-/// A caller whose SYN is dropped repeats it after a second, and so misses the mark.
+/// A caller survives if its call is answered within 4 s, before any phone gives up.
 pub fn spoofed_syns(lab: &Lab, table: &mut Table) -> Result {
     let _edge = Edge::start(lab, Wire::Tap, LIMITS)?;
-    let flags = "--mix syn --source-net 100.64.0.0/10 --sources 4M --duration 3s --timeout 1s --transport tcp \
-                 --emergency-invites 350 --emergency-calls 0 --ordinary-calls 0";
-    let survived = tester::highest(128e3, |rate| {
+    let flags = "--mix spoofed-syn --duration 4s --timeout 4s --transport tcp \
+                 --emergency-invites 250 --emergency-calls 0 --ordinary-calls 0";
+    for rate in [200e3, 250e3] {
         let step = tester::run(lab, &format!("{HOPS} {ON_TAP} {flags} --rate {rate}"))?;
-        Ok((step.percent("emergency_invites", "set_up_in_1s") >= 99.9).then_some(step))
-    })?;
-    table.note("SYNs a second from ever-new addresses that a new caller survives", survived, Mark::None);
+        let mut note = |what, value, mark| table.note(&format!("{rate} spoofed SYNs: {what}"), value, mark);
+        note("packets a second", step.get("/offered_rate"), Mark::Within { percent: 2.0, of: rate });
+        note("% of new callers in 4 s", step.percent("emergency_invites", "set_up"), Mark::AtLeast(99.9));
+        note("% in 1 s", step.percent("emergency_invites", "set_up_in_1s"), Mark::None);
+    }
     Ok(())
 }
 

@@ -10,7 +10,7 @@ pub const HOPS: &str = "--core 198.18.0.2:5070 --ecscf 198.18.0.2:5080";
 pub const NO_PROBES: &str = "--emergency-invites 0 --emergency-calls 0 --ordinary-calls 0";
 pub const INVITES_ONLY: &str = "--emergency-invites 500 --emergency-calls 0 --ordinary-calls 0";
 pub const ON_TAP: &str = "--interface sos0 --target-mac 02:00:00:00:00:01";
-pub const UDP_MIXES: [&str; 10] = [
+pub const UDP_MIXES: [&str; 15] = [
     "invite",
     "register",
     "options",
@@ -21,6 +21,11 @@ pub const UDP_MIXES: [&str; 10] = [
     "emergency",
     "token",
     "forged-token",
+    "one-source",
+    "shared-address",
+    "spoofed",
+    "crafted",
+    "worst",
 ];
 
 /// What one rate of flood showed. docs/load-testing.md has the fields.

@@ -89,6 +89,40 @@ tests:
               summary: "x (ecscf) does not answer a"
               action: It gets calls only if no other will do.
 
+  - name: a rate that the edge had to find alerts at once, and a stated one never
+    interval: 15s
+    input_series:
+      - series: 'sosedge_emergency_rate{instance="a", limit="found_for_loud"}'
+        values: 0x7 170
+      - series: 'sosedge_emergency_rate{instance="a", limit="stated"}'
+        values: 500x8
+    alert_rule_test:
+      - { alertname: SosedgeEcscfOverloaded, eval_time: 1m45s, exp_alerts: [] }
+      - alertname: SosedgeEcscfOverloaded
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a, limit: found_for_loud }
+            exp_annotations:
+              summary: The E-CSCFs of a get more emergency requests than they take
+              action: The edge holds back the loudest sources. See who is sending with `sosedge capture --emergency`.
+
+  - name: a message that is shed unparsed alerts, and an ordinary one does not
+    interval: 15s
+    input_series:
+      - series: 'sosedge_dropped_total{instance="a", reason="unparsed"}'
+        values: 0x7 1
+      - series: 'sosedge_dropped_total{instance="a", reason="shed"}'
+        values: 0+9x8
+    alert_rule_test:
+      - { alertname: SosedgeUnparsedShed, eval_time: 1m45s, exp_alerts: [] }
+      - alertname: SosedgeUnparsedShed
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a, reason: unparsed }
+            exp_annotations:
+              summary: a sheds messages that it has no time to parse
+              action: Some may be emergency REGISTERs. See who is sending with `sosedge capture --drops`.
+
   - name: blind loss alerts at once
     interval: 15s
     input_series:

@@ -72,6 +72,20 @@ groups:
           summary: Emergency messages wait over 50 ms in {{ $labels.instance }}
           action: Either more arrive than emergency.max_rate allows, or a worker shares its core.
 
+      - alert: SosedgeEcscfOverloaded
+        expr: sosedge_emergency_rate{limit=~"found.*"} > 0
+        labels: { severity: critical }
+        annotations:
+          summary: The E-CSCFs of {{ $labels.instance }} get more emergency requests than they take
+          action: The edge holds back the loudest sources. See who is sending with `sosedge capture --emergency`.
+
+      - alert: SosedgeUnparsedShed
+        expr: increase(sosedge_dropped_total{reason="unparsed"}[5m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} sheds messages that it has no time to parse"
+          action: Some may be emergency REGISTERs. See who is sending with `sosedge capture --drops`.
+
       - alert: SosedgePeerDown
         expr: sosedge_peer_up == 0
         for: 1m

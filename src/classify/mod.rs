@@ -96,12 +96,13 @@ impl DryRun {
     fn run(&mut self, datagram: Datagram<'_>) -> Verdict {
         let (counters, mut sent) = (&self.counters, Sent::default());
         self.pipeline.triage(self.now, &[datagram]);
+        self.pipeline.finish_triage(self.now);
         self.now += STEP;
         self.pipeline.begin_turn(self.now, &mut sent);
         let waiting = take(&counters.waiting, Class::ALL);
-        for urgency in [Urgency::Emergency, Urgency::Ordinary] {
-            self.pipeline.serve(self.now, urgency, BURST, &mut sent);
-        }
+        let mut serve = |urgency| self.pipeline.serve(self.now, urgency, BURST, &mut sent);
+        // Serving one ring can move a message to another.
+        while serve(Urgency::Emergency) + serve(Urgency::Ordinary) > 0 {}
         self.pipeline.flushed(self.now);
         self.now += STEP;
 

@@ -2,6 +2,7 @@
 
 mod associations;
 mod call;
+mod emergency_rate;
 mod health;
 mod journal;
 mod keys;
@@ -37,6 +38,7 @@ use crate::sip::Parser;
 use crate::store::{Row, Shelf};
 use crate::telemetry::Counters;
 use crate::time::{Clock, Time};
+use emergency_rate::EmergencyRate;
 use health::Health;
 use journal::Journal;
 use post::Post;
@@ -62,6 +64,7 @@ pub struct Control {
     rx: Rx,
     health: Health,
     throttle: Throttle,
+    emergency_rate: EmergencyRate,
     /// The proxy's code wants some; nothing that runs here counts in them.
     counters: Counters,
 }
@@ -100,6 +103,7 @@ impl Control {
             rx: Rx::new(Box::new(Tcp)),
             health: Health::default(),
             throttle: Throttle::default(),
+            emergency_rate: EmergencyRate::default(),
             counters: Counters::default(),
         }
     }
@@ -138,6 +142,7 @@ impl Control {
             rx,
             health,
             throttle,
+            emergency_rate,
             counters,
         } = self;
         shared.beat(now);
@@ -189,6 +194,7 @@ impl Control {
         rx.tick(post, supervisor);
         registrar.tick(post);
         throttle.tick(post);
+        emergency_rate.tick(post);
         stored::epoch::save(post, stored_epoch);
         busy || notes_wait
     }

@@ -22,6 +22,11 @@ pub struct Status {
     pub calls_unsupervised: Counter,
     pub calls_failed: Counter,
     pub failovers: Counter,
+    /// The new emergency requests a second that the E-CSCFs were found to take: of all sources, and of loud ones.
+    /// Zero while they take all.
+    pub found_rates: [Counter; 2],
+    /// While the E-CSCFs work off a queue: how many milliseconds even their quickest answer takes.
+    pub ecscf_backlog_millis: Counter,
     /// Records for which the writer's ring had no room, and those that the disk did not take.
     pub records_dropped: Counter,
     pub records_unwritten: Counter,
@@ -77,6 +82,17 @@ impl Status {
             let kinds = status.registrations.iter().zip(["normal", "emergency"]);
             kinds.map(|(count, kind)| Sample::new(count.get()).label("kind", kind)).collect()
         });
+        let (status, stating) = (Arc::clone(self), Arc::clone(shared));
+        metrics.gauge(
+            "emergency_rate",
+            "Limits on new emergency requests a second; 0 for none.",
+            move || {
+                let stated = stating.policy().config.emergency.max_rate.unwrap_or(0).into();
+                let [all, loud] = status.found_rates.each_ref().map(Counter::get);
+                let limits = [("stated", stated), ("found", all), ("found_for_loud", loud)];
+                limits.map(|(limit, rate)| Sample::new(rate).label("limit", limit)).into()
+            },
+        );
         rx::Stats::add_metrics(self, metrics);
         let associations = Arc::clone(&shared.associations);
         metrics.gauge(

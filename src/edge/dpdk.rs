@@ -9,14 +9,12 @@ use tracing::{error, info, warn};
 
 use super::{Error, Ports, Share, add_missed_packets};
 use crate::config::Config;
-use crate::net::{Endpoint, Ip, Mac};
+use crate::net::Mac;
 use crate::pipeline::Shared;
-use crate::pipeline::security::Associations;
 use crate::port::dpdk::{Devices, DpdkNic};
-use crate::port::ethernet::{EthernetPort, Hooks, Network};
+use crate::port::ethernet::{EthernetPort, Network};
 use crate::port::stream::Stacks;
 use crate::telemetry::{Counters, Metrics, Sample};
-use crate::time::Time;
 
 const ASK_LINKS_EVERY: Duration = Duration::from_secs(1);
 
@@ -33,24 +31,6 @@ pub struct DpdkPorts {
     /// By device, whether it had a link when it was last asked.
     links: Vec<Cell<bool>>,
     links_asked: Cell<Instant>,
-}
-
-impl Hooks for Shared {
-    fn looks_urgent(&self, start: &[u8]) -> bool {
-        Shared::looks_urgent(self, start)
-    }
-
-    fn is_registered(&self, source: Ip, now: Time) -> bool {
-        Shared::is_registered(self, source, now)
-    }
-
-    fn report_unreachable(&self, remote: Endpoint) {
-        Shared::report_unreachable(self, remote);
-    }
-
-    fn associations(&self) -> Arc<Associations> {
-        Arc::clone(&self.associations)
-    }
 }
 
 impl Ports for DpdkPorts {

@@ -2,7 +2,8 @@
 
 use memchr::{memchr, memchr2};
 
-use super::strip_prefix_ignoring_case;
+use super::{Screening, strip_prefix_ignoring_case};
+use crate::simd;
 
 /// The most characters of a number, separators included: twice the longest prefix and number.
 pub const LONGEST_DIALLED: usize = 64;
@@ -84,6 +85,28 @@ impl<'a> UserPart<'a> {
             (byte, rest) = next_decoded(rest)?;
             Some(byte)
         })
+    }
+}
+
+/// Whether a user part that is an emergency number or an alias so far ends where `after` starts.
+#[inline]
+pub fn screen_end(scheme: Scheme, after: &[u8]) -> Screening {
+    /// Room for a phone-context.
+    const LONGEST_PARAMETERS: usize = 96;
+    match (scheme, after) {
+        (_, [b'@', ..]) | (Scheme::Tel, [] | [b';' | b' ' | b'\t' | b'\r' | b'\n', ..]) => {
+            Screening::Emergency
+        }
+        (Scheme::Sip, [b';' | b':', ..]) => {
+            let near = &after[..after.len().min(LONGEST_PARAMETERS)];
+            match simd::position(near, *b"@ \t\r\n").map(|at| near[at]) {
+                Some(b'@') => Screening::Emergency,
+                Some(_) => Screening::Ordinary,
+                None => Screening::Undecided,
+            }
+        }
+        (Scheme::Tel, [b'>', ..]) => Screening::Undecided,
+        _ => Screening::Ordinary,
     }
 }
 

@@ -74,6 +74,22 @@ enum Kind {
     Dialled,
 }
 
+/// What triage makes of a Request-URI at a bounded cost.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Screening {
+    Ordinary,
+    Emergency,
+    Test,
+    /// Only [`DialPlan::classify`] can tell.
+    Undecided,
+}
+
+impl Screening {
+    pub(crate) fn of(detection: Option<Detection<'_>>) -> Self {
+        detection.map_or(Self::Ordinary, |found| if found.is_test() { Self::Test } else { Self::Emergency })
+    }
+}
+
 impl<'a> Detection<'a> {
     /// The service URN to send on: the one received if it is well formed, or else the closest registered
     /// one. For a dialled number, the URN that the plan gives it.
@@ -137,6 +153,28 @@ impl DialPlan {
             Some((_, rest)) => self.numbers.may_match(rest) || self.may_be_alias(rest),
             None => uri_and_rest.starts_with(b"<") || urn::may_match(uri_and_rest, &self.urn_prefixes),
         }
+    }
+
+    /// Like [`may_match`](Self::may_match), but exact for the usual spellings, and quicker to give up on others.
+    /// Angle brackets must be off already.
+    #[inline(always)]
+    pub(crate) fn screen(&self, uri_and_rest: &[u8], caller: Caller) -> Screening {
+        let Some((scheme, rest)) = Scheme::split(uri_and_rest) else {
+            return urn::screen(uri_and_rest, &self.urn_prefixes);
+        };
+        match self.numbers.screen(rest, caller, |after| dialled::screen_end(scheme, after)) {
+            Screening::Ordinary if !self.aliases.is_empty() => self.screen_aliases(scheme, rest),
+            screening => screening,
+        }
+    }
+
+    fn screen_aliases(&self, scheme: Scheme, user_and_rest: &[u8]) -> Screening {
+        let screen = |(alias, _): &(String, Target)| match strip_prefix_ignoring_case(user_and_rest, alias) {
+            Some(after) => dialled::screen_end(scheme, after),
+            None if dialled::may_start_with(user_and_rest, alias) => Screening::Undecided,
+            None => Screening::Ordinary,
+        };
+        self.aliases.iter().map(screen).find(|it| *it != Screening::Ordinary).unwrap_or(Screening::Ordinary)
     }
 
     #[inline]

@@ -311,6 +311,12 @@ fn triage_accepts_whatever_the_full_rules_accept() {
     let ends = select(&["", " SIP/2.0\r\nVia: x@y", "\r\n", "\n"][..]);
     let mut runner = proptest::test_runner::TestRunner::new(ProptestConfig::with_cases(CASES));
     let outcome = runner.run(&(near_misses(), ends), |(uri, end)| {
+        let line = [&uri[..], b" SIP/2.0\r\n"].concat();
+        for caller in [Registered, Unregistered] {
+            let exact = Screening::of(plan.classify(crate::sip::first_word(&line), caller));
+            let screened = plan.screen(&line, caller);
+            prop_assert!([exact, Screening::Undecided].contains(&screened), "{}", uri.escape_ascii());
+        }
         for found in [Registered, Unregistered].into_iter().filter_map(|caller| plan.classify(&uri, caller)) {
             matches.set(matches.get() + 1);
             prop_assert!(plan.may_match(&[&uri, end.as_bytes()].concat()), "{}", uri.escape_ascii());

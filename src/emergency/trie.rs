@@ -1,7 +1,7 @@
 //! Every emergency number with every prefix, as a trie: most other numbers leave it within four keys.
 
-use super::Caller;
 use super::dialled::{LONGEST_DIALLED, is_separator, next_decoded};
+use super::{Caller, Screening};
 
 /// The keys that a number can hold. A key's symbol is its place here.
 const KEYS: &[u8] = b"0123456789+*#";
@@ -113,9 +113,45 @@ impl Trie {
     /// Whether the number at the start of `text` may be in here, for any caller.
     #[inline(always)]
     pub fn may_match(&self, text: &[u8]) -> bool {
+        self.may_open(text) && self.walk(text)
+    }
+
+    /// Follows a number without escapes or dial-string letters for a few bytes. If that is one of the caller's,
+    /// `screen_end` judges what comes after it.
+    #[inline(always)]
+    pub fn screen(
+        &self,
+        text: &[u8],
+        caller: Caller,
+        screen_end: impl FnOnce(&[u8]) -> Screening,
+    ) -> Screening {
+        const MOST_STEPS: usize = 12;
+        if !self.may_open(text) {
+            return Screening::Ordinary;
+        }
+        let mut node = &self.nodes[0];
+        for at in 0..MOST_STEPS {
+            let byte = text.get(at).copied().unwrap_or(b' ');
+            match SYMBOLS[usize::from(byte)] {
+                OTHER => return Screening::Ordinary,
+                MAY_END if node.value[caller as usize].is_none() => return Screening::Ordinary,
+                key if key < SEPARATOR => match self.child(node, key.into()) {
+                    Some(_) if byte.is_ascii_alphabetic() => break,
+                    Some(child) => node = child,
+                    None => return Screening::Ordinary,
+                },
+                _ if byte == b'%' || byte.is_ascii_alphabetic() => break,
+                MAY_END => return screen_end(&text[at..]),
+                _ => {}
+            }
+        }
+        Screening::Undecided
+    }
+
+    #[inline(always)]
+    fn may_open(&self, text: &[u8]) -> bool {
         !self.is_too_long(text)
             && text.first_chunk::<OPENING_LENGTH>().is_none_or(|start| self.allows(opening(start)))
-            && self.walk(text)
     }
 
     /// A subscriber's number shows itself by seven digits after its first byte.

@@ -1,6 +1,6 @@
 //! Service URNs (RFC 5031 §3).
 
-use super::{Detection, Kind, strip_prefix_ignoring_case};
+use super::{Detection, Kind, Screening, strip_prefix_ignoring_case};
 
 pub const SOS: &str = "urn:service:sos";
 const TEST_SOS: &str = "urn:service:test.sos";
@@ -58,6 +58,15 @@ pub(super) fn classify<'a>(uri: &'a [u8], further_prefixes: &[String]) -> Option
 
 pub(super) fn may_match(uri_and_rest: &[u8], further_prefixes: &[String]) -> bool {
     recognise(uri_and_rest, further_prefixes).is_some()
+}
+
+#[inline]
+pub(super) fn screen(uri_and_rest: &[u8], further_prefixes: &[String]) -> Screening {
+    match recognise(uri_and_rest, further_prefixes) {
+        Some((Kind::TestUrn, ..)) => Screening::Test,
+        Some(_) => Screening::Emergency,
+        None => Screening::Ordinary,
+    }
 }
 
 /// The kind of URN, whether it is spelled as the standard says, and what follows `sos`.

@@ -3,7 +3,7 @@
 use super::addresses::Addresses;
 use super::probe::Token;
 use super::template::{Template, Values};
-use super::{Error, Plan, Transport, packets};
+use super::{Error, Plan, Transport, crafted, packets};
 use crate::net::{Endpoint, Ip, esp, ip, tcp};
 
 const INVITE: &str = include_str!("messages/invite.sip");
@@ -35,12 +35,24 @@ pub enum Mix {
     Fragments,
     /// Forged emergency INVITEs
     Emergency,
+    /// The same from ever-new addresses, each repeated as a phone would
+    Spoofed,
+    /// The same from a single address and port
+    OneSource,
+    /// The same from the address that the emergency callers have, as behind a carrier-grade NAT
+    SharedAddress,
+    /// Messages that make a parser loop over parameters, headers, escapes and empty lines
+    Crafted,
+    /// The messages that are dearest for sosedge to shed
+    Worst,
     /// One caller sets up an emergency call, and floods it with INFO
     Token,
     /// BYEs and responses with the Route and Via of a real emergency call, and other Call-IDs
     ForgedToken,
     /// TCP SYNs whose handshakes never end
     Syn,
+    /// The same from ever-new addresses
+    SpoofedSyn,
     /// ESP that no key opens; with --transport esp, every other packet has a phone's address and SPI
     Esp,
     /// A silent TCP connection from each source, whatever the rate
@@ -55,16 +67,32 @@ impl Mix {
         matches!(self, Self::Idle | Self::Slow)
     }
 
+    pub fn has_ever_new_sources(self) -> bool {
+        matches!(self, Self::Spoofed | Self::SpoofedSyn)
+    }
+
+    pub fn has_emergencies(self) -> bool {
+        matches!(
+            self,
+            Self::Emergency
+                | Self::Spoofed
+                | Self::OneSource
+                | Self::SharedAddress
+                | Self::Crafted
+                | Self::Worst
+        )
+    }
+
     /// The IP protocol of its packets.
     pub fn protocol(self) -> u8 {
         match self {
-            Self::Syn => tcp::PROTOCOL,
+            Self::Syn | Self::SpoofedSyn => tcp::PROTOCOL,
             Self::Esp => esp::PROTOCOL,
             _ => ip::UDP,
         }
     }
 
-    fn texts(self, dial: &str, token: Option<&Token>) -> Vec<String> {
+    pub(crate) fn texts(self, dial: &str, token: Option<&Token>) -> Vec<String> {
         let ordinary = invite(ORDINARY_CALLEE);
         match self {
             Self::Invite => vec![ordinary],
@@ -82,10 +110,12 @@ impl Mix {
                 let candidate = |n| format!("a=candidate:{n} 1 UDP 2130706431 192.0.2.{n} 49152 typ host\n");
                 vec![ordinary + &(10..26).map(candidate).collect::<String>()]
             }
-            Self::Emergency => vec![invite(dial)],
+            Self::Emergency | Self::Spoofed | Self::OneSource | Self::SharedAddress => vec![invite(dial)],
+            Self::Crafted => crafted::for_parsers(),
+            Self::Worst => crafted::worst(),
             Self::Token => token.iter().map(|token| token.request.clone()).collect(),
             Self::ForgedToken => token.iter().flat_map(|token| token.forgeries.clone()).collect(),
-            Self::Syn | Self::Esp | Self::Idle | Self::Slow => Vec::new(),
+            Self::Syn | Self::SpoofedSyn | Self::Esp | Self::Idle | Self::Slow => Vec::new(),
         }
     }
 }
@@ -140,7 +170,13 @@ struct Stream {
     next: usize,
     /// The one sender, if they do not come from the flood's sources.
     sender: Option<Endpoint>,
+    mix: Option<Mix>,
 }
+
+/// When a phone sends an INVITE that gets no answer, in half seconds (RFC 3261 §17.1.1.2).
+const SENT_AFTER: [u64; 4] = [0, 1, 3, 7];
+/// A prime, which spreads one source after another over the whole network.
+const STRIDE: u64 = 2_654_435_761;
 
 /// An endless supply of messages, each a transaction of its own.
 pub struct Flood {
@@ -155,6 +191,8 @@ pub struct Flood {
     /// The first message's id.
     origin: u64,
     made: u64,
+    /// Packets a second, which says how far apart a message's copies are.
+    rate: u32,
     values: Values,
     message: Vec<u8>,
 }
@@ -163,13 +201,15 @@ impl Flood {
     pub fn new(plan: &Plan, port: u16, token: Option<&Token>, spis: Vec<(Ip, u32)>) -> Result<Self, Error> {
         let transport = if plan.over_tcp { Transport::Tcp } else { Transport::Udp };
         let template = |text: &String| Template::new(&transport.adapt(text), port, plan.target);
-        let stream = |templates| Stream { protocol: ip::UDP, templates, next: 0, sender: None };
+        let stream = |templates| Stream { protocol: ip::UDP, templates, next: 0, sender: None, mix: None };
         let of_mix = |&mix: &Mix| {
             let mut stream = stream(mix.texts(&plan.dial, token).iter().map(template).collect());
-            stream.protocol = mix.protocol();
+            (stream.protocol, stream.mix) = (mix.protocol(), Some(mix));
             match mix {
                 Mix::Garbage => stream.templates.extend([4, 60, 400, 940].map(noise)),
                 Mix::Token => stream.sender = token.map(|token| token.caller),
+                Mix::OneSource => stream.sender = Some(Endpoint { ip: plan.sources.nth(0), port }),
+                Mix::SharedAddress => stream.sender = Some(Endpoint { ip: plan.callers.nth(0), port }),
                 _ => {}
             }
             stream
@@ -190,18 +230,41 @@ impl Flood {
             run: plan.run,
             origin: super::random()?,
             made: 0,
+            rate: plan.rates[0],
             values: Values::default(),
             message: Vec::new(),
         })
     }
 
+    pub fn set_rate(&mut self, rate: u32) {
+        self.rate = rate;
+    }
+
     /// Who sends next, with which IP protocol, and what. For UDP that is the message alone.
     pub fn next(&mut self) -> (Endpoint, u8, &[u8]) {
-        let number = (self.made / u64::from(self.run) % u64::from(self.sources.count())) as u32;
-        let turn = (self.made % self.streams.len() as u64) as usize;
-        let stream = &mut self.streams[turn];
+        let (streams, sources) = (self.streams.len() as u64, u64::from(self.sources.count()));
+        let stream = &mut self.streams[(self.made % streams) as usize];
+        let mut serial = self.made;
+        if stream.mix == Some(Mix::Spoofed) {
+            // Of each four in a row, the first is new and the others repeat earlier first ones.
+            let (copies, round) = (SENT_AFTER.len() as u64, self.made / streams);
+            let calls_in_t1 = u64::from(self.rate) / streams / copies / 2;
+            let back = round % copies + copies * calls_in_t1 * SENT_AFTER[(round % copies) as usize];
+            serial = serial.wrapping_sub(back * streams);
+        }
+        let number = match stream.mix.is_some_and(Mix::has_ever_new_sources) {
+            true => {
+                (serial
+                    / streams
+                    / if stream.mix == Some(Mix::Spoofed) { SENT_AFTER.len() as u64 } else { 1 })
+                    % sources
+                    * STRIDE
+                    % sources
+            }
+            false => serial / u64::from(self.run) % sources,
+        } as u32;
         let mut from = stream.sender.unwrap_or(Endpoint { ip: self.sources.nth(number), port: self.port });
-        let id = self.origin.wrapping_add(self.made);
+        let id = self.origin.wrapping_add(serial);
         match stream.protocol {
             tcp::PROTOCOL => packets::syn(from.ip, self.target, id, &mut self.message),
             esp::PROTOCOL => {
@@ -212,7 +275,7 @@ impl Flood {
             }
             _ => {
                 // A CSeq is below 2^31 (RFC 3261 §8.1.1.5), and these follow those of the token's own call.
-                self.values.set_message(id, (self.made % (1 << 30)) as u32 + 10);
+                self.values.set_message(id, (serial % (1 << 30)) as u32 + 10);
                 self.values.set_source(from.ip.into(), number);
                 stream.templates[stream.next].fill(&self.values, &mut self.message);
                 stream.next = if stream.next + 1 == stream.templates.len() { 0 } else { stream.next + 1 };

@@ -2,6 +2,7 @@
 
 mod addresses;
 pub mod capture;
+pub mod crafted;
 mod crowd;
 mod mix;
 mod pace;
@@ -9,7 +10,7 @@ mod packets;
 mod probe;
 pub mod report;
 mod run;
-mod template;
+pub mod template;
 #[cfg(test)]
 mod tests;
 mod transport;
@@ -17,7 +18,7 @@ mod transport;
 use std::time::Duration;
 
 pub use addresses::Addresses;
-pub use mix::{Flood, MAX_MESSAGE, Mix, Traffic};
+pub use mix::{Flood, MAX_MESSAGE, Mix, ORDINARY_CALLEE, Traffic, invite};
 pub use run::{Progress, Tester};
 pub use transport::Transport;
 
@@ -46,7 +47,11 @@ pub struct Plan {
     pub core: Vec<Endpoint>,
     /// Where it plays the E-CSCF; if nowhere, the core takes emergency calls too.
     pub ecscf: Vec<Endpoint>,
+    /// The emergency INVITEs a second that it takes, the probes' among them.
+    pub ecscf_rate: Option<u32>,
     pub callers: Addresses,
+    /// Whether they answer an OPTIONS, with which a target may check their addresses.
+    pub callers_answer: bool,
     /// The calls take turns among these.
     pub transports: Vec<Transport>,
     pub tls_port: u16,

@@ -37,6 +37,8 @@ fn plan() -> Plan {
         core: vec![at(CORE)],
         ecscf: vec![at(ECSCF)],
         callers: addresses("198.19.128.0/24"),
+        ecscf_rate: None,
+        callers_answer: true,
         cells: Vec::new(),
         dial: "urn:service:sos".into(),
         emergency_invites: 20,
@@ -233,4 +235,37 @@ fn a_retransmission_is_no_new_request() {
     let report = run_with(&plan(), |target| target.copies = 2, |_| true);
     let core = report.steps[0].core.as_ref().unwrap();
     assert!(core.message_rate > 2000.0 && (core.new_request_rate - 1004.0).abs() < 3.0);
+}
+
+/// The source and the Call-ID of each packet in the first four seconds.
+fn packets_of(mix: Mix, sources: &str) -> Vec<(Endpoint, String)> {
+    let plan = Plan {
+        traffic: Traffic::Mixes(vec![mix]),
+        sources: Addresses::new(sources.parse().unwrap()),
+        ..plan()
+    };
+    let mut flood = super::Flood::new(&plan, 5060, None, Vec::new()).unwrap();
+    let next = |_| {
+        let (source, _, message) = flood.next();
+        assert!(message.len() <= 1452, "it does not fit one frame of IPv6");
+        (source, String::from_utf8_lossy(crate::sip::call_id(message).unwrap_or_default()).into_owned())
+    };
+    (0..4000).map(next).collect()
+}
+
+#[test]
+fn a_spoofed_invite_is_repeated_when_a_phone_would_repeat_it() {
+    let packets = packets_of(Mix::Spoofed, "100.64.0.0/10");
+    let copies = packets.iter().enumerate().filter(|(_, (source, _))| *source == packets[0].0);
+    let copies: Vec<_> = copies.map(|(millis, (_, call_id))| (millis / 100, call_id)).collect();
+    assert_eq!(copies, [0, 5, 15, 35].map(|tenths| (tenths, &packets[0].1)));
+}
+
+#[test]
+fn each_mix_has_its_sources() {
+    let sources =
+        |mix| packets_of(mix, "198.19.0.0/24").into_iter().map(|(from, _)| from).collect::<HashSet<_>>();
+    assert_eq!(sources(Mix::OneSource), [at("198.19.0.1:5060")].into());
+    assert_eq!(sources(Mix::SharedAddress), [at("198.19.128.1:5060")].into());
+    assert_eq!([Mix::Crafted, Mix::Worst].map(|mix| sources(mix).len()), [254; 2]);
 }

@@ -166,11 +166,11 @@ impl Edge {
 
     fn serve(&mut self) -> Vec<Sent> {
         let mut all = Vec::new();
-        for urgency in [Urgency::Emergency, Urgency::Ordinary] {
-            while self.pipeline.serve(self.now, urgency, BURST, &mut all) > 0 {
-                self.pipeline.flushed(self.now);
-            }
-        }
+        self.pipeline.finish_triage(self.now);
+        // Serving one ring can move a message to another.
+        let mut serve = |urgency| self.pipeline.serve(self.now, urgency, BURST, &mut all);
+        while serve(Urgency::Emergency) + serve(Urgency::Ordinary) > 0 {}
+        self.pipeline.flushed(self.now);
         all.iter().for_each(|sent| self.note(sent));
         all
     }

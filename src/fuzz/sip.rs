@@ -19,7 +19,8 @@ pub fn check(input: &[u8]) {
     let Ok(message) = parser.parse(&input) else { return };
     check_lines(&message);
     if let Some(call_id) = message.value(Name::CallId) {
-        assert_eq!(sip::call_id(message.bytes()), call_id, "triage and the proxy see different calls");
+        let at_a_glance = sip::call_id(message.bytes());
+        assert!(at_a_glance.is_none_or(|it| it == call_id), "triage and the proxy see different calls");
     }
     if message.validate().is_ok() {
         let stated = message.value(Name::ContentLength).and_then(sip::number);

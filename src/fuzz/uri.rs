@@ -2,8 +2,8 @@
 
 use std::sync::LazyLock;
 
-use crate::emergency::{Caller, DialPlan, PlanError};
-use crate::sip::Uri;
+use crate::emergency::{Caller, DialPlan, PlanError, Screening};
+use crate::sip::{self, Uri};
 
 static PLAN: LazyLock<DialPlan> = LazyLock::new(|| plan().expect("the entries are good"));
 
@@ -30,6 +30,11 @@ pub fn seeds() -> Vec<Vec<u8>> {
 
 pub fn check(input: &[u8]) {
     for caller in [Caller::Registered, Caller::Unregistered] {
+        if let Some((_, target)) = sip::request_target(&[b"A ", input, b" SIP/2.0\r\n"].concat()) {
+            let (screened, exact) =
+                (PLAN.screen(target, caller), PLAN.classify(sip::first_word(target), caller));
+            assert!([Screening::Undecided, Screening::of(exact)].contains(&screened), "triage is wrong");
+        }
         let Some(found) = PLAN.classify(input, caller) else { continue };
         let line = [input, b" SIP/2.0\r\n"].concat();
         assert!(PLAN.may_match(input) && PLAN.may_match(&line), "triage would shed an emergency");

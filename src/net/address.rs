@@ -42,6 +42,11 @@ impl Ip {
         if self.is_v4() { self.low } else { self.high }
     }
 
+    /// What one site or one flooder can own: an IPv4 /24, or an IPv6 /48.
+    pub const fn prefix(self) -> u64 {
+        if self.is_v4() { self.low & !0xff } else { self.high & !0xffff }
+    }
+
     /// Whether this names one host, so that an answer to it cannot fan out.
     pub const fn is_unicast(self) -> bool {
         match self.as_v4() {
@@ -115,6 +120,12 @@ impl fmt::Debug for Endpoint {
 /// An Ethernet address.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Mac(pub [u8; 6]);
+
+impl Mac {
+    pub fn is_unicast(self) -> bool {
+        self.0[0] & 1 == 0
+    }
+}
 
 impl std::str::FromStr for Mac {
     type Err = &'static str;

@@ -21,7 +21,7 @@ pub mod udp;
 
 pub use address::{Endpoint, Ip, Mac};
 pub use envelope::{Envelope, Piece};
-pub use hash::KeyedHash;
+pub use hash::{KeyedHash, QuickHash, fold};
 
 /// Why a frame cannot be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

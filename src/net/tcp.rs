@@ -4,7 +4,7 @@ use zerocopy::network_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::checksum::Sum;
-use super::{Endpoint, Error, ip, put, split};
+use super::{Endpoint, Error, ethernet, ip, put, split};
 
 pub const PROTOCOL: u8 = 6;
 pub const HEADER_LEN: usize = size_of::<Wire>();
@@ -65,6 +65,12 @@ impl<'a> Segment<'a> {
         self.flags & flag != 0
     }
 
+    /// Whether it is the first of a handshake.
+    #[inline]
+    pub fn opens(&self) -> bool {
+        self.flags & (SYN | ACK | RST) == SYN
+    }
+
     pub fn wire_len(&self) -> usize {
         HEADER_LEN + self.options.len() + self.payload.len()
     }
@@ -92,10 +98,17 @@ impl<'a> Segment<'a> {
         put(put(put(buffer, wire.as_bytes()), self.options), self.payload);
     }
 
-    #[cfg(any(test, fuzzing))]
-    pub fn to_frame(self, link: &super::ethernet::Header) -> Vec<u8> {
-        let mut frame = vec![0; link.wire_len() + self.ip_header().wire_len() + self.wire_len()];
-        self.emit(self.ip_header().emit(link, self.wire_len(), &mut frame));
+    pub fn frame_len(&self, link: &ethernet::Header) -> usize {
+        link.wire_len() + self.ip_header().wire_len() + self.wire_len()
+    }
+
+    pub fn emit_frame(&self, link: &ethernet::Header, frame: &mut [u8]) {
+        self.emit(self.ip_header().emit(link, self.wire_len(), frame));
+    }
+
+    pub fn to_frame(self, link: &ethernet::Header) -> Vec<u8> {
+        let mut frame = vec![0; self.frame_len(link)];
+        self.emit_frame(link, &mut frame);
         frame
     }
 }
@@ -133,7 +146,6 @@ mod tests {
     use etherparse::{PacketBuilder, TcpOptionElement};
 
     use super::*;
-    use crate::net::ethernet;
 
     #[test]
     fn only_too_large_an_mss_of_a_syn_is_lowered() {

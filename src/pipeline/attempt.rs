@@ -71,6 +71,8 @@ pub struct Sent {
     pub token: Token,
     /// From a registered flow, an emergency access network or the core.
     pub known: bool,
+    /// Its source sends more than a phone would.
+    pub is_loud: bool,
     /// The digest of the caller's registered identity.
     pub user: Option<u64>,
     /// The place in `emergency.rule` of the rule that chose the E-CSCFs.

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 use sha2::{Digest, Sha256};
 use siphasher::sip::{SipHasher13, SipHasher24};
 
-use crate::net::Ip;
+use crate::net::{Ip, QuickHash, fold};
 use crate::sip::Transport;
 
 use super::Flow;
@@ -20,7 +20,7 @@ pub type Key = [u8; 16];
 pub struct Keys {
     /// Never changes, so that a new token key between an INVITE and its CANCEL leaves their branch alone.
     names: SipHasher13,
-    sources: [u64; 4],
+    sources: QuickHash,
     tokens: Arc<TokenKeys>,
 }
 
@@ -39,7 +39,7 @@ impl Keys {
     pub fn new(names: Key, current: (u8, Key), earlier: &[(u8, Key)]) -> Self {
         let names = SipHasher13::new_with_key(&names);
         // No header holds a line feed alone, so no digest that leaves the edge gives these away.
-        let sources = [1, 2, 3, 4].map(|len| names.hash(&[b'\n'; 4][..len]));
+        let sources = QuickHash([1, 2, 3, 4].map(|len| names.hash(&[b'\n'; 4][..len])));
         let tokens = TokenKeys::default();
         for (id, key) in earlier.iter().chain([&current]) {
             tokens.set((*id).into(), SipHasher24::new_with_key(key).keys());
@@ -102,12 +102,16 @@ impl Keys {
         SipHasher13::new_with_keys(first ^ scope, second).hash(bytes)
     }
 
-    /// Names all that one subscriber can send from. Every packet needs this, and no sender ever sees it, so
-    /// it is two keyed multiplications and no SipHash.
+    /// Names all that one subscriber can send from.
     #[inline]
     pub fn source(&self, ip: Ip) -> Source {
-        let [a, b, c, d] = self.sources;
-        Source(fold(fold(ip.subscriber() ^ a, b) ^ c, d))
+        Source(self.sources.of(ip.subscriber()))
+    }
+
+    /// The same for the prefix that an address lies in.
+    #[inline]
+    pub fn prefix(&self, ip: Ip) -> u64 {
+        self.sources.of(!ip.prefix())
     }
 
     /// Who is charged for what comes on a flow. Only plain UDP can have a forged address, so what else comes
@@ -139,7 +143,7 @@ impl TokenKeys {
     }
 }
 
-/// The digest of an IPv4 address or an IPv6 /64: the unit of fair sharing.
+/// The digest of an IPv4 address or an IPv6 /64.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Source(pub u64);
 
@@ -153,10 +157,4 @@ impl Source {
         let host = fold(flow.remote.ip.halves().1 ^ digest, digest.rotate_left(32));
         fold(host ^ u64::from(flow.remote.port) ^ u64::from(flow.end()) << 16, digest.rotate_left(17))
     }
-}
-
-#[inline]
-fn fold(a: u64, b: u64) -> u64 {
-    let product = u128::from(a) * u128::from(b | 1);
-    product as u64 ^ (product >> 64) as u64
 }

@@ -2,8 +2,8 @@
 
 use super::token::{MARK, Purpose, VIA_PARAM};
 use super::{Keys, Token};
-use crate::simd;
-use crate::sip::{Address, Message, Name, Params, Uri, Via};
+use crate::simd::{self, Needle, Vectors, Window};
+use crate::sip::{Address, Message, Name, Params, StartLine, Uri, Via};
 
 /// Where a request holds a token of ours.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,6 +27,13 @@ pub fn routing_token<'a>(message: &Message<'a>, uri: &'a [u8]) -> Option<(&'a [u
     in_route().map(|text| (text, Place::Route)).or_else(|| Some((token_text(uri)?, Place::RequestUri)))
 }
 
+/// What looks like the token that routes a request, if that has a To-tag.
+pub fn dialog_token<'a>(message: &Message<'a>) -> Option<&'a [u8]> {
+    let StartLine::Request { uri, .. } = message.start_line() else { return None };
+    let (text, _) = routing_token(message, uri)?;
+    message.value(Name::To).and_then(Address::parse)?.tag().map(|_| text)
+}
+
 /// The token in a response's top Via, if it is good for the call with this digest.
 #[inline]
 pub fn via_token(keys: &Keys, via: &Via<'_>, call: u64) -> Option<Token> {
@@ -42,16 +49,55 @@ pub fn has_sos_uri(contact: &Address<'_>) -> bool {
 #[inline]
 pub fn is_emergency_register(message: &Message<'_>, legacy_identity: bool) -> bool {
     let marked = |contact: Address<'_>| has_sos_uri(&contact) || contact.params.has("sos");
-    let mut contacts = message.all(Name::Contact).filter(|header| mentions_sos(header.value()));
+    let mut contacts =
+        message.all(Name::Contact).filter(|header| may_be_for_emergencies(header.value(), false));
     contacts.any(|header| crate::sip::list(header.value()).filter_map(Address::parse).any(marked))
         || legacy_identity && has_legacy_identity(message)
 }
 
-/// Whether `sos` follows any semicolon.
+struct Sos;
+
+impl Needle for Sos {
+    const LEN: usize = 3;
+
+    #[inline(always)]
+    fn starts<'a, V: Vectors>(&self, vectors: V, at: impl Fn(usize) -> &'a Window) -> V::Lanes {
+        vectors.like(at(0), 0xdf, b'S') & vectors.like(at(1), 0xdf, b'O') & vectors.like(at(2), 0xdf, b'S')
+    }
+}
+
+/// At a bounded cost: `false` means that [`is_emergency_register`] finds nothing in this text.
 #[inline]
-pub fn mentions_sos(text: &[u8]) -> bool {
-    let follows_semicolon = |at| text[..at].trim_ascii_end().ends_with(b";").then_some(());
-    simd::find_map(text, [(0xdf, b'S'), (0xdf, b'O'), (0xdf, b'S')], follows_semicolon).is_some()
+pub fn may_be_for_emergencies(text: &[u8], legacy_identity: bool) -> bool {
+    const MOST_NEAR_MISSES: u8 = 6;
+    let mut near_misses = 0;
+    let may_be_mark = |at: usize| {
+        near_misses += 1;
+        let next = text.get(at + Sos::LEN).copied().unwrap_or(b' ');
+        let is_parameter = matches!(text[..at], [.., b';' | ..=b' ']) && !next.is_ascii_alphanumeric();
+        (is_parameter || legacy_identity && next == b'.' || near_misses > MOST_NEAR_MISSES).then_some(())
+    };
+    simd::find_map(text, Sos, may_be_mark).is_some()
+}
+
+struct Priority;
+
+impl Needle for Priority {
+    const LEN: usize = 4;
+
+    #[inline(always)]
+    fn starts<'a, V: Vectors>(&self, vectors: V, at: impl Fn(usize) -> &'a Window) -> V::Lanes {
+        vectors.like(at(0), 0xdf, b'R')
+            & vectors.like(at(1), 0xdf, b'I')
+            & vectors.like(at(2), 0xdf, b'T')
+            & vectors.like(at(3), 0xdf, b'Y')
+    }
+}
+
+/// At a bounded cost: `false` means that the text has neither Priority nor Resource-Priority.
+#[inline]
+pub fn may_name_priority(text: &[u8]) -> bool {
+    simd::find_map(text, Priority, Some).is_some()
 }
 
 /// Release 7 put `sos.` before the domain of the registered identity (TS 23.003).

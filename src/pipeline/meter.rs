@@ -11,40 +11,78 @@ impl Lane {
     /// For the core side, which is not one source among many, and for the answer to a challenge.
     pub const FIRST: Self = Self(0);
     pub const LOUDEST: Self = Self(31);
+    /// From here on an address or a prefix sends more than a few phones do: about 50 requests a second.
+    pub const LOUD: Self = Self(12);
 
     /// Two lanes for each doubling.
     #[inline]
     pub fn of(count: u16) -> Self {
-        let doubled = u32::from(count.max(1)) * 2;
-        let octave = doubled.ilog2() - 1;
-        Self((2 * octave + (doubled >> octave & 1)).max(1) as u8)
+        Self::FIRST.behind(steps(count).max(1))
     }
-}
 
-#[derive(Clone, Copy, Default)]
-struct Tally {
-    tag: u32,
-    second: u16,
-    count: u16,
-}
-
-impl Tally {
+    /// The lane that is so many steps louder.
     #[inline]
-    fn count_at(self, second: u16) -> u16 {
-        self.count.checked_shr(second.wrapping_sub(self.second).into()).unwrap_or(0)
+    pub fn behind(self, steps: u8) -> Self {
+        Self(self.0 + steps).min(Self::LOUDEST)
     }
 }
 
-/// One cache line.
+/// Twice the logarithm of a count, so that adding steps multiplies counts.
+#[inline]
+pub fn steps(count: u16) -> u8 {
+    // A float holds the logarithm in its exponent, and the next bit says whether half an octave is left over.
+    ((f32::from(count.max(1)).to_bits() - 1_f32.to_bits()) >> (f32::MANTISSA_DIGITS - 2)) as u8
+}
+
+const WAYS: usize = 8;
+/// The low bits of a tag hold a note of the meter's owner.
+const NOTE_BITS: u32 = u8::BITS;
+const NO_NOTE: u8 = u8::MAX;
+
+/// One cache line, by field, so that all ways are compared at once.
 #[derive(Default)]
 #[repr(align(64))]
-struct Set([Tally; 8]);
+struct Set {
+    tags: [u32; WAYS],
+    seconds: [u16; WAYS],
+    counts: [u16; WAYS],
+}
+
+impl Set {
+    #[inline(always)]
+    fn way_of(&self, key: u64) -> Option<usize> {
+        let mut matches = 0u32;
+        for (way, other) in self.tags.iter().enumerate() {
+            matches |= u32::from(other >> NOTE_BITS == tag(key)) << way;
+        }
+        (matches != 0).then(|| matches.trailing_zeros() as usize % WAYS)
+    }
+
+    #[inline(always)]
+    fn count_at(&self, way: usize, second: u16) -> u16 {
+        (u32::from(self.counts[way]) >> second.wrapping_sub(self.seconds[way]).min(16)) as u16
+    }
+
+    #[inline(always)]
+    fn quietest(&self, second: u16) -> usize {
+        let mut least = usize::MAX;
+        for way in 0..WAYS {
+            least = least.min(usize::from(self.count_at(way, second)) * WAYS + way);
+        }
+        least % WAYS
+    }
+}
+
+#[inline(always)]
+fn tag(key: u64) -> u32 {
+    (key >> (32 + NOTE_BITS)) as u32
+}
 
 /// Counts that halve every second, so each is between one and two times its key's rate.
 ///
 /// A newcomer takes the place of the quietest key in its set. So ever-new sources cannot make a loud one look
 /// quiet, nor a quiet one loud. But keys that crowd one set all look new, so a meter has room for four times
-/// the keys that it must tell apart.
+/// the keys that it must tell apart. The low bits of a key choose its set, and the high 24 name it there.
 pub struct Meter {
     sets: Box<[Set]>,
 }
@@ -67,25 +105,40 @@ impl Meter {
     /// Counts one message, and gives the new count.
     #[inline(always)]
     pub fn charge(&mut self, key: u64, now: Time) -> u16 {
-        self.charge_many(key, 1, now)
+        self.charge_noting(key, 1, now, |_| None).0
     }
 
+    /// Counts so many messages, and gives the new count with the key's note. A note lasts until the second ends.
+    /// While there is none, `note` is shown the count and may make one, of under 255.
     #[inline(always)]
-    pub fn charge_many(&mut self, key: u64, messages: u16, now: Time) -> u16 {
-        let (tag, second) = ((key >> 32) as u32, now.seconds() as u16);
-        let Set(set) = &mut self.sets[self.place(key)];
-        let (way, count) = match set.iter().position(|tally| tally.tag == tag) {
-            Some(way) => (way, set[way].count_at(second).saturating_add(messages)),
-            None => ((0..set.len()).min_by_key(|way| set[*way].count_at(second)).unwrap_or(0), messages),
+    pub fn charge_noting(
+        &mut self,
+        key: u64,
+        messages: u16,
+        now: Time,
+        note: impl FnOnce(u16) -> Option<u8>,
+    ) -> (u16, Option<u8>) {
+        let second = now.seconds() as u16;
+        let set = &mut self.sets[self.place(key)];
+        let (way, earlier) = match set.way_of(key) {
+            Some(way) if set.seconds[way] == second && set.tags[way] as u8 != NO_NOTE => {
+                set.counts[way] = set.counts[way].saturating_add(messages);
+                return (set.counts[way], Some(set.tags[way] as u8));
+            }
+            Some(way) => (way, set.count_at(way, second)),
+            None => (set.quietest(second), 0),
         };
-        set[way] = Tally { tag, second, count };
-        count
+        let count = earlier.saturating_add(messages);
+        let note = note(count);
+        set.tags[way] = tag(key) << NOTE_BITS | u32::from(note.unwrap_or(NO_NOTE));
+        (set.seconds[way], set.counts[way]) = (second, count);
+        (count, note)
     }
 
     #[inline]
     pub fn count(&self, key: u64, now: Time) -> u16 {
-        let tally = self.sets[self.place(key)].0.iter().find(|tally| tally.tag == (key >> 32) as u32);
-        tally.map_or(0, |tally| tally.count_at(now.seconds() as u16))
+        let set = &self.sets[self.place(key)];
+        set.way_of(key).map_or(0, |way| set.count_at(way, now.seconds() as u16))
     }
 }
 
@@ -103,10 +156,10 @@ mod tests {
     fn a_loud_key_keeps_its_count_among_newcomers_and_fades_with_time() {
         let (mut meter, start) = (Meter::for_keys(16), Time::default());
         for newcomer in 2..1002 {
-            meter.charge(1 << 32, start);
-            assert_eq!(meter.charge(newcomer << 32, start), 1);
+            meter.charge(1 << 40, start);
+            assert_eq!(meter.charge(newcomer << 40, start), 1);
         }
-        let after = |seconds: u64| meter.count(1 << 32, Time::from_nanos(seconds * 1_000_000_000));
+        let after = |seconds: u64| meter.count(1 << 40, Time::from_nanos(seconds * 1_000_000_000));
         assert_eq!([0, 1, 2, 60].map(after), [1000, 500, 250, 0]);
     }
 }

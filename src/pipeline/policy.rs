@@ -67,6 +67,8 @@ pub struct Policy {
     pub probes: Networks,
     pub rules: Vec<Rule>,
     pub peers: Peers,
+    /// The hosts of the listeners as a URI has them, and `sip.names`.
+    hosts: Vec<Vec<u8>>,
     /// By [`Transport`].
     ports: [Option<u16>; Transport::ALL.len()],
     /// The peers that are configured with a stream.
@@ -106,7 +108,18 @@ impl Policy {
                 config: own,
             }
         };
+        let host = |own: config::Listener| match own.address.ip() {
+            IpAddr::V4(ip) => ip.to_string(),
+            IpAddr::V6(ip) => format!("[{ip}]"),
+        };
         Self {
+            hosts: config
+                .listeners()
+                .into_iter()
+                .map(host)
+                .chain(config.sip.names.clone())
+                .map(Vec::from)
+                .collect(),
             listeners: config.listeners().into_iter().map(listener).collect(),
             rules: config.emergency.rules.iter().map(rule).collect(),
             access_info: config.pcscf.access_info.iter().map(provided).collect(),
@@ -254,6 +267,16 @@ impl Policy {
     pub fn is_addressed(&self, request_uri: &[u8]) -> bool {
         simd::position(request_uri, *b"@").is_none()
             && Uri::parse(request_uri).is_some_and(|uri| self.is_ours(&uri))
+    }
+
+    /// The same at a bounded cost, from the Request-URI on. It may be wrong either way for an odd spelling.
+    pub fn may_be_addressed(&self, target: &[u8]) -> bool {
+        let Some(rest) = target.strip_prefix(b"sip:").or(target.strip_prefix(b"sips:")) else { return false };
+        let starts = |host: &Vec<u8>| {
+            let is_whole = matches!(rest.get(host.len()), Some(b':' | b';' | b'>' | ..=b' '));
+            is_whole && (rest.starts_with(host) || rest[..host.len()].eq_ignore_ascii_case(host))
+        };
+        self.hosts.iter().any(starts)
     }
 
     pub fn is_own(&self, endpoint: Endpoint) -> bool {

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use arc_swap::{ArcSwap, Guard};
 
+use super::acceptance::Acceptance;
 use super::attempt::{Attempt, Note, Registered};
 use super::bindings::Bindings;
 use super::ledger::Ledger;
@@ -14,10 +15,11 @@ use super::nodes::{Content, Nodes, Parcel};
 use super::overload::Overload;
 use super::peers::Peer;
 use super::policy::Policy;
-use super::queue::Gates;
+use super::proof::Proofs;
+use super::rates::{EmergencyRates, Gates};
 use super::security::Associations;
 use super::tap::Tap;
-use super::{Flow, Keys, Rank, Urgency, triage};
+use super::{Flow, Keys, Rank, Urgency};
 use crate::config::{Config, Target};
 use crate::net::Ip;
 use crate::time::Time;
@@ -48,6 +50,8 @@ pub struct Shared {
     pub keys: Keys,
     pub gates: Gates,
     pub overload: Overload,
+    pub acceptance: Acceptance,
+    pub proofs: Proofs,
     pub tap: Tap,
     pub nodes: Arc<Nodes>,
 
@@ -90,6 +94,8 @@ impl Shared {
         let roomy = |entries: usize| Ledger::new(4 * entries);
         let associations = Associations::new(config);
         let shared = Self {
+            acceptance: Acceptance::new(),
+            proofs: Proofs::new(&keys),
             keys,
             gates: Gates::default(),
             overload: Overload::default(),
@@ -127,7 +133,12 @@ impl Shared {
 
     fn set_rates(&self, config: &Config) {
         self.gates.set_core_rate(config.core.max_rate.map(f64::from));
-        self.gates.set_emergency_rate(config.emergency.max_rate.map(f64::from));
+        self.forget_found_rates(config);
+    }
+
+    pub(super) fn forget_found_rates(&self, config: &Config) {
+        let stated = config.emergency.max_rate.map(f64::from);
+        self.gates.set_emergency_rates(EmergencyRates { stated, ..EmergencyRates::default() });
     }
 
     pub fn policy(&self) -> Guard<Arc<Policy>> {
@@ -136,7 +147,7 @@ impl Shared {
 
     /// Whether the first fragment of a datagram shows a sign of an emergency.
     pub fn looks_urgent(&self, payload: &[u8]) -> bool {
-        triage::looks_urgent(&self.policy(), payload)
+        super::looks_urgent(&self.policy(), payload)
     }
 
     /// Many phones can share a source, so a short registration or the end of one takes no time away.
@@ -186,12 +197,13 @@ impl Shared {
     }
 
     /// The part of each table and ring that is in use, as of the last heartbeat.
-    pub fn fill(&self) -> [(&'static str, f64); 9] {
+    pub fn fill(&self) -> [(&'static str, f64); 10] {
         let now = Time::from_nanos(self.heartbeat.load(Relaxed));
         [
             ("flows", self.flows.fill(now)),
             ("emergency_flows", self.emergency_registered.fill(now)),
             ("security_associations", self.associations.fill()),
+            ("proven_flows", self.proofs.fill(now)),
             ("callbacks", self.callbacks.fill(now)),
             ("ordinary_calls", self.admitted.fill(now)),
             ("emergency_calls", self.emergency_calls.fill(now)),
@@ -250,6 +262,13 @@ impl Shared {
             Some((bits, is_paid_for)) => Some((rank_in(bits), is_paid_for)),
             None => self.admitted.count(call, FOLLOWER).map(|(_, is_paid_for)| (Rank::Ordinary, is_paid_for)),
         }
+    }
+
+    /// Starts to fetch what `follow` reads.
+    #[inline]
+    pub fn prefetch_call(&self, call: u64) {
+        self.emergency_calls.prefetch(call);
+        self.admitted.prefetch(call);
     }
 
     pub fn set_ecscf(&self, call: u64, (ecscf, rank): (Peer, Rank), now: Time, seconds: u32) {

@@ -12,12 +12,26 @@ use crate::telemetry::Class;
 const CHUNK: usize = 35 * 64;
 
 /// What triage knew about a waiting message.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Ticket {
     pub arrival: Arrival,
     pub class: Class,
     /// Who was charged for it.
     pub source: Source,
+    /// How many messages its flow had lately sent.
+    pub messages: u16,
+    /// As in [`Datagram`].
+    pub via_port: u16,
+    /// A request that starts something.
+    pub is_new: bool,
+    /// Its address is known not to be forged. For plain UDP that is looked up only where it counts.
+    pub is_proven: bool,
+    /// Triage has taken its ring on trust, and the parser has yet to confirm that.
+    pub is_provisional: bool,
+    /// Once its turn has come: it has waited in a loud lane.
+    pub is_loud: bool,
+    /// Once it is shed: how long the answer may be.
+    pub longest_answer: u16,
 }
 
 /// One waiting message. Whoever holds it must give it back with `Store::release`.
@@ -50,7 +64,7 @@ pub struct Store {
 
 impl Store {
     pub fn new(chunks: usize) -> Self {
-        let ticket = Ticket { arrival: Arrival::default(), class: Class::Unknown, source: Source::default() };
+        let ticket = Ticket::default();
         Self {
             chunks: simd::resident(chunks, || Chunk([0; CHUNK])),
             slots: simd::resident(chunks, || Slot { ticket, unverified: None, len: 0, more: 0, behind: 0 }),
@@ -88,8 +102,18 @@ impl Store {
     }
 
     #[inline]
+    pub fn ticket_mut(&mut self, held: &Held) -> &mut Ticket {
+        &mut self.slots[held.0 as usize].ticket
+    }
+
+    #[inline]
+    pub fn len_of(&self, held: &Held) -> usize {
+        self.slots[held.0 as usize].len as usize
+    }
+
+    #[inline]
     pub fn chunks_of(&self, held: &Held) -> usize {
-        Self::chunks_for(self.slots[held.0 as usize].len as usize)
+        Self::chunks_for(self.len_of(held))
     }
 
     /// As much of the message as its first chunk holds.
@@ -101,17 +125,21 @@ impl Store {
     #[inline]
     pub fn verified(&mut self, held: &Held) -> Option<&[u8]> {
         let Slot { unverified, len, .. } = self.slots[held.0 as usize];
-        let payload =
-            if len as usize <= CHUNK { self.beginning(held) } else { self.gather(held.0, len as usize) };
-        unverified.is_none_or(|sum| sum.with(payload).is_valid()).then_some(payload)
+        let (first, len) = (held.0 as usize, len as usize);
+        if len > CHUNK {
+            self.gather(held.0, len);
+        }
+        let payload = if len <= CHUNK { &self.chunks[first].0[..len] } else { &self.gathered[..len] };
+        let is_good = unverified.is_none_or(|sum| sum.with(payload).is_valid());
+        self.slots[first].unverified.take_if(|_| is_good);
+        is_good.then_some(payload)
     }
 
-    fn gather(&mut self, mut chunk: u32, len: usize) -> &[u8] {
+    fn gather(&mut self, mut chunk: u32, len: usize) {
         for part in self.gathered[..len].chunks_mut(CHUNK) {
             part.copy_from_slice(&self.chunks[chunk as usize].0[..part.len()]);
             chunk = self.slots[chunk as usize].more;
         }
-        &self.gathered[..len]
     }
 
     #[inline]

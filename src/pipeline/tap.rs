@@ -164,9 +164,8 @@ pub(super) fn rejected(cx: &Context<'_>, datagram: &Datagram<'_>, reason: DropRe
 }
 
 #[cold]
-pub(super) fn shed(cx: &Context<'_>, ticket: &Ticket, payload: &[u8]) {
-    let reason = if ticket.class.is_emergency() { DropReason::EmergencyShed } else { DropReason::Shed };
-    received(cx, ticket, Some(reason), payload);
+pub(super) fn shed(cx: &Context<'_>, queue: Queue, ticket: &Ticket, payload: &[u8]) {
+    received(cx, ticket, Some(queue.shed_reason()), payload);
 }
 
 fn received(cx: &Context<'_>, ticket: &Ticket, dropped: Option<DropReason>, payload: &[u8]) {

@@ -144,6 +144,12 @@ impl Token {
         flags(text).map(rank)
     }
 
+    /// Whether `text` says that it is for this purpose. Anyone can write that too.
+    #[inline(always)]
+    pub fn claims(purpose: Purpose, text: &[u8]) -> bool {
+        matches!(text.get(9..), Some(&[high, low, ..]) if sextet(high) << 2 | sextet(low) >> 4 == purpose.parts().0)
+    }
+
     /// The token that `text` is, if one of our keys made it for this purpose.
     #[inline]
     pub fn read(keys: &Keys, purpose: Purpose, text: &[u8]) -> Option<Self> {

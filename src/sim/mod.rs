@@ -6,6 +6,7 @@ mod flood;
 mod pcrf;
 mod peers;
 mod port;
+mod scene;
 mod sip;
 mod tests;
 

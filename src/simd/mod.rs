@@ -1,19 +1,32 @@
 //! Vector kernels, chosen at run time so that one binary runs everywhere.
 #![allow(unsafe_code)]
 
+mod byte;
+mod copy;
 mod search;
 
-pub use search::{Pattern, find_map, host_like, position, visible};
+use std::ops::{BitAnd, BitOr};
+
+pub use byte::find_byte;
+pub use copy::Lines;
+pub use search::{Needle, blank, find_map, host_like, position, visible};
 
 /// The bytes that one vector holds.
 pub type Window = [u8; 32];
 
 /// Questions about each byte of a window. Bit `n` of an answer stands for byte `n`.
 pub trait Vectors: Copy {
+    /// An answer that is still in a vector register, where several are cheap to combine.
+    type Lanes: Copy + BitAnd<Output = Self::Lanes> + BitOr<Output = Self::Lanes>;
+
+    fn bits(self, lanes: Self::Lanes) -> u32;
+
     fn equal(self, window: &Window, byte: u8) -> u32;
 
     /// Where the bits of `mask` are as in `value`.
-    fn like(self, window: &Window, mask: u8, value: u8) -> u32;
+    fn like(self, window: &Window, mask: u8, value: u8) -> Self::Lanes;
+
+    fn at_least(self, window: &Window, byte: u8) -> Self::Lanes;
 
     /// Letters, digits and hyphens.
     fn word_like(self, window: &Window) -> u32;
@@ -35,6 +48,7 @@ pub fn dispatch<K: Kernel>(kernel: K) -> K::Output {
     if is_x86_feature_detected!("avx2")
         && is_x86_feature_detected!("bmi1")
         && is_x86_feature_detected!("bmi2")
+        && is_x86_feature_detected!("popcnt")
     {
         // SAFETY: this processor has the instructions that `avx2::run` is compiled for.
         return unsafe { avx2::run(kernel) };
@@ -52,6 +66,16 @@ impl Portable {
 }
 
 impl Vectors for Portable {
+    type Lanes = u32;
+
+    fn bits(self, lanes: u32) -> u32 {
+        lanes
+    }
+
+    fn at_least(self, window: &Window, byte: u8) -> u32 {
+        Self::mask(|at| window[at] >= byte)
+    }
+
     fn equal(self, window: &Window, byte: u8) -> u32 {
         Self::mask(|at| window[at] == byte)
     }
@@ -72,6 +96,7 @@ impl Vectors for Portable {
 #[cfg(target_arch = "x86_64")]
 mod avx2 {
     use std::arch::x86_64::*;
+    use std::ops::{BitAnd, BitOr};
 
     use super::{Kernel, Vectors, Window};
 
@@ -79,7 +104,7 @@ mod avx2 {
     #[derive(Clone, Copy)]
     struct Avx2;
 
-    #[target_feature(enable = "avx2,bmi1,bmi2")]
+    #[target_feature(enable = "avx2,bmi1,bmi2,popcnt")]
     pub fn run<K: Kernel>(kernel: K) -> K::Output {
         kernel.run(Avx2)
     }
@@ -89,7 +114,47 @@ mod avx2 {
         zerocopy::transmute!(*window)
     }
 
+    /// Only an [`Avx2`] makes these, so they prove the same.
+    #[derive(Clone, Copy)]
+    struct Lanes(__m256i);
+
+    impl BitAnd for Lanes {
+        type Output = Self;
+
+        #[inline(always)]
+        fn bitand(self, other: Self) -> Self {
+            // SAFETY: `self` proves AVX2, and this instruction touches no memory.
+            Self(unsafe { _mm256_and_si256(self.0, other.0) })
+        }
+    }
+
+    impl BitOr for Lanes {
+        type Output = Self;
+
+        #[inline(always)]
+        fn bitor(self, other: Self) -> Self {
+            // SAFETY: as in `bitand`.
+            Self(unsafe { _mm256_or_si256(self.0, other.0) })
+        }
+    }
+
     impl Vectors for Avx2 {
+        type Lanes = Lanes;
+
+        #[inline(always)]
+        fn bits(self, lanes: Lanes) -> u32 {
+            // SAFETY: as in `equal`.
+            unsafe { _mm256_movemask_epi8(lanes.0) as u32 }
+        }
+
+        #[inline(always)]
+        fn at_least(self, window: &Window, byte: u8) -> Lanes {
+            // SAFETY: as in `equal`.
+            Lanes(unsafe {
+                _mm256_cmpeq_epi8(_mm256_max_epu8(load(window), load(&[byte; 32])), load(window))
+            })
+        }
+
         #[inline(always)]
         fn equal(self, window: &Window, byte: u8) -> u32 {
             // SAFETY: `self` proves AVX2, and these instructions touch no memory.
@@ -97,10 +162,11 @@ mod avx2 {
         }
 
         #[inline(always)]
-        fn like(self, window: &Window, mask: u8, value: u8) -> u32 {
+        fn like(self, window: &Window, mask: u8, value: u8) -> Lanes {
             // SAFETY: as in `equal`.
-            let masked = unsafe { _mm256_and_si256(load(window), load(&[mask; 32])) };
-            self.equal(&zerocopy::transmute!(masked), value)
+            Lanes(unsafe {
+                _mm256_cmpeq_epi8(_mm256_and_si256(load(window), load(&[mask; 32])), load(&[value; 32]))
+            })
         }
 
         #[inline(always)]
@@ -154,6 +220,31 @@ pub fn sum_words(bytes: &[u8]) -> u64 {
     if bytes.len() <= 64 { SumWords(bytes).run(Portable) } else { dispatch(SumWords(bytes)) }
 }
 
+/// How many of the bytes in a text's whole windows are one of these.
+#[inline]
+pub fn count<const N: usize>(text: &[u8], wanted: [u8; N]) -> usize {
+    struct Count<'a, const N: usize>(&'a [u8], [u8; N]);
+
+    impl<const N: usize> Kernel for Count<'_, N> {
+        type Output = usize;
+
+        #[inline(always)]
+        fn run(self, vectors: impl Vectors) -> usize {
+            let mut count = 0;
+            for window in self.0.as_chunks().0 {
+                let mut hits = 0;
+                for byte in self.1 {
+                    hits |= vectors.equal(window, byte);
+                }
+                count += hits.count_ones() as usize;
+            }
+            count
+        }
+    }
+
+    dispatch(Count(text, wanted))
+}
+
 /// Starts to bring `place` into the cache.
 #[inline(always)]
 pub fn prefetch<T>(place: &T) {
@@ -193,13 +284,14 @@ mod tests {
     struct Ask<'a>(&'a Window, &'a Window);
 
     impl Kernel for Ask<'_> {
-        type Output = [u32; 4];
+        type Output = [u32; 5];
 
         #[inline(always)]
-        fn run(self, vectors: impl Vectors) -> [u32; 4] {
+        fn run(self, vectors: impl Vectors) -> [u32; 5] {
             [
                 vectors.equal(self.0, self.0[7]),
-                vectors.like(self.0, 0x55, self.0[7] & 0x55),
+                vectors.bits(vectors.like(self.0, 0x55, self.0[7] & 0x55) | vectors.like(self.0, 3, 1)),
+                vectors.bits(vectors.at_least(self.0, self.0[7]) & vectors.like(self.0, 1, 1)),
                 vectors.word_like(self.0),
                 vectors.spelled_like(self.0, self.1),
             ]
@@ -211,6 +303,11 @@ mod tests {
         fn vectors_agree_with_plain_code(window: Window) {
             let lower = window.map(|byte| byte.to_ascii_lowercase());
             prop_assert_eq!(dispatch(Ask(&window, &lower)), Ask(&window, &lower).run(Portable));
+        }
+
+        #[test]
+        fn bytes_are_counted(text in "[a;,]{64}") {
+            prop_assert_eq!(count(text.as_bytes(), *b";,"), text.matches([';', ',']).count());
         }
 
         #[test]

@@ -2,48 +2,79 @@
 
 use super::{Kernel, Vectors, Window, dispatch};
 
+/// A few bytes in a row to look for. One without fields is compiled into the search as constants.
+pub trait Needle {
+    /// At most 32.
+    const LEN: usize;
+
+    /// Where it starts in a window. `at` gives the window so many bytes further on, up to `LEN - 1`.
+    fn starts<'a, V: Vectors>(&self, vectors: V, at: impl Fn(usize) -> &'a Window) -> V::Lanes;
+}
+
 /// For each of some bytes in a row: a mask, and what the masked byte must be.
 pub type Pattern<const N: usize> = [(u8, u8); N];
 
-/// The first answer of `accept`, which is asked about each place where the pattern starts.
-#[inline]
-pub fn find_map<const N: usize, T>(
-    bytes: &[u8],
-    pattern: Pattern<N>,
-    accept: impl FnMut(usize) -> Option<T>,
-) -> Option<T> {
-    dispatch(FindMap(bytes, pattern, accept))
+impl<const N: usize> Needle for Pattern<N> {
+    const LEN: usize = N;
+
+    #[inline(always)]
+    fn starts<'a, V: Vectors>(&self, vectors: V, at: impl Fn(usize) -> &'a Window) -> V::Lanes {
+        let mut lanes = vectors.like(at(0), self[0].0, self[0].1);
+        for (offset, &(mask, value)) in self.iter().enumerate().skip(1) {
+            lanes = lanes & vectors.like(at(offset), mask, value);
+        }
+        lanes
+    }
 }
 
-struct FindMap<'a, const N: usize, F>(&'a [u8], Pattern<N>, F);
+/// The first answer of `accept`, which is asked about each place where the needle starts.
+#[inline]
+pub fn find_map<T>(bytes: &[u8], needle: impl Needle, accept: impl FnMut(usize) -> Option<T>) -> Option<T> {
+    dispatch(FindMap(bytes, needle, accept))
+}
 
-impl<const N: usize, T, F: FnMut(usize) -> Option<T>> Kernel for FindMap<'_, N, F> {
+struct FindMap<'a, N, F>(&'a [u8], N, F);
+
+impl<N: Needle, T, F: FnMut(usize) -> Option<T>> Kernel for FindMap<'_, N, F> {
     type Output = Option<T>;
 
     #[inline(always)]
     fn run(self, vectors: impl Vectors) -> Option<T> {
         const HALF: usize = size_of::<Window>();
         const WIDTH: usize = 2 * HALF;
-        let Self(bytes, pattern, mut accept) = self;
-        let Some(last) = bytes.len().checked_sub(WIDTH + N - 1) else {
-            let fits = |run: &[u8]| run.iter().zip(pattern).all(|(byte, (mask, value))| byte & mask == value);
-            return bytes.windows(N).enumerate().filter(|(_, run)| fits(run)).find_map(|(at, _)| accept(at));
-        };
-        let mut start = 0;
-        // The last window overlaps the one before.
+        let (mut bytes, needle, mut accept): (&[u8], _, _) = (self.0, self.1, self.2);
+        // The places in a window that are to be looked at. The last window overlaps the one before.
         let mut fresh = u64::MAX;
+        let mut padded;
+        if bytes.len() < WIDTH + N::LEN - 1 {
+            fresh = (2 << bytes.len().checked_sub(N::LEN)?) - 1;
+            padded = [0; WIDTH + HALF];
+            padded[..bytes.len()].copy_from_slice(bytes);
+            bytes = &padded[..WIDTH + N::LEN - 1];
+        }
+        let (mut start, last) = (0, bytes.len() - (WIDTH + N::LEN - 1));
         loop {
-            let (run, mut hits) = (&bytes[start..start + WIDTH + N - 1], fresh);
-            for (offset, &(mask, value)) in pattern.iter().enumerate() {
-                let (low, high) = (run[offset..].first_chunk()?, run[offset + HALF..].first_chunk()?);
-                hits &= u64::from(vectors.like(low, mask, value))
-                    | u64::from(vectors.like(high, mask, value)) << HALF;
-            }
-            while hits != 0 {
-                if let Some(answer) = accept(start + hits.trailing_zeros() as usize) {
-                    return Some(answer);
+            let run = &bytes[start..start + WIDTH + N::LEN - 1];
+            let (low, high) = (
+                needle.starts(
+                    vectors,
+                    #[inline(always)]
+                    |offset| window(run, offset),
+                ),
+                needle.starts(
+                    vectors,
+                    #[inline(always)]
+                    |offset| window(run, HALF + offset),
+                ),
+            );
+            if vectors.bits(low | high) != 0 {
+                let mut hits = fresh & (u64::from(vectors.bits(low)) | u64::from(vectors.bits(high)) << HALF);
+                while hits != 0 {
+                    if let Some(answer) = accept(start + hits.trailing_zeros() as usize) {
+                        return Some(answer);
+                    }
+                    hits &= hits - 1;
                 }
-                hits &= hits - 1;
             }
             start += WIDTH;
             if start > last {
@@ -52,6 +83,31 @@ impl<const N: usize, T, F: FnMut(usize) -> Option<T>> Kernel for FindMap<'_, N, 
                 start = last;
             }
         }
+    }
+}
+
+#[inline(always)]
+fn window(run: &[u8], offset: usize) -> &Window {
+    run[offset..].first_chunk().expect("a needle looks no further than its length")
+}
+
+/// How many spaces and control characters a text starts with.
+#[inline]
+pub fn blank(text: &[u8]) -> usize {
+    struct Visible;
+
+    impl Needle for Visible {
+        const LEN: usize = 1;
+
+        #[inline(always)]
+        fn starts<'a, V: Vectors>(&self, vectors: V, at: impl Fn(usize) -> &'a Window) -> V::Lanes {
+            vectors.at_least(at(0), b'!')
+        }
+    }
+
+    match text.first() {
+        Some(..=b' ') => find_map(text, Visible, Some).unwrap_or(text.len()),
+        _ => 0,
     }
 }
 
@@ -115,6 +171,8 @@ mod tests {
             prop_assert_eq!(position(&text, *b":@"), memchr::memchr2(b':', b'@', &text));
             let plain = text.iter().take_while(|byte| byte.is_ascii_alphanumeric() || b"-.".contains(byte));
             prop_assert_eq!(host_like(&text), plain.count());
+
+            prop_assert_eq!(blank(&[b"\r\n\0 ".repeat(text.len() / 3), text.clone()].concat()), text.len() / 3 * 4);
 
             let mut found = Vec::new();
             find_map(&text, [(0xdf, b'A'), (0xff, b'b')], |at| -> Option<()> { found.push(at); None });

@@ -1,50 +1,59 @@
-//! The Call-ID alone, for a fraction of the cost of parsing.
+//! The Call-ID alone, at a bounded cost.
 
-use super::Name;
-use super::parser::unusual_name;
-use crate::simd;
+use crate::simd::{self, Needle, Vectors, Window};
 
-/// The value that the parser would give the first Call-ID. Where that finds none, this may find one in the body.
-#[inline]
-pub fn call_id(message: &[u8]) -> &[u8] {
-    // A line feed, and then one of a few letters with `c` and `i` among them.
-    const LINE_START: simd::Pattern<2> = [(0xff, b'\n'), (0xd5, b'A')];
-    simd::find_map(
-        message,
-        LINE_START,
-        #[inline(always)]
-        |at| value_of(&message[at + 1..]),
-    )
-    .unwrap_or_default()
-}
+/// Longer ones are rare, and triage has to hash it.
+const LONGEST: usize = 96;
+/// Lines that only start like a Call-ID, such as Call-Info.
+const MOST_NEAR_MISSES: u8 = 2;
 
-#[inline(always)]
-fn value_of(line: &[u8]) -> Option<&[u8]> {
-    if let Some(rest) = line.strip_prefix(b"Call-ID: ")
-        && let (value @ [_, ..], [b'\r', b'\n', b'!'..=u8::MAX, ..]) = rest.split_at(simd::visible(rest))
-    {
-        return Some(value);
+/// A line that starts with `ca`, or with `i` and then no letter.
+struct LineStart;
+
+impl Needle for LineStart {
+    const LEN: usize = 3;
+
+    #[inline(always)]
+    fn starts<'a, V: Vectors>(&self, vectors: V, at: impl Fn(usize) -> &'a Window) -> V::Lanes {
+        let long = vectors.like(at(1), 0xdf, b'C') & vectors.like(at(2), 0xdf, b'A');
+        let compact = vectors.like(at(1), 0xdf, b'I') & vectors.like(at(2), 0xc4, 0);
+        vectors.like(at(0), 0xff, b'\n') & (long | compact)
     }
-    unusual_value_of(line)
 }
 
-fn unusual_value_of(line: &[u8]) -> Option<&[u8]> {
-    let colon = match line {
-        [b'c' | b'C', b'a' | b'A', ..] | [b'i' | b'I', ..] => match unusual_name(line) {
-            (Name::CallId, colon) => colon,
-            _ => return None,
+/// The value that the parser would give the first Call-ID, or `None` if only the parser can tell.
+///
+/// Where the parser finds none, this is empty or one from the body.
+#[inline]
+pub fn call_id(message: &[u8]) -> Option<&[u8]> {
+    let mut near_misses = 0;
+    let value = simd::find_map(
+        message,
+        LineStart,
+        #[inline(always)]
+        |at| match &message[at + 1..] {
+            [b'i' | b'I', b':', rest @ ..] => Some(Some(rest)),
+            [_, _, b'l' | b'L', b'l' | b'L', b'-', b'i' | b'I', b'd' | b'D', rest @ ..] => {
+                Some(rest.strip_prefix(b":"))
+            }
+            [b'i' | b'I', ..] => Some(None),
+            _ => {
+                near_misses += 1;
+                (near_misses > MOST_NEAR_MISSES).then_some(None)
+            }
         },
-        _ => return None,
-    };
-    let mut end = colon;
-    loop {
-        end += simd::position(&line[end..], *b"\r\n").unwrap_or(line.len() - end);
-        match line[end..] {
-            [b'\r', b'\n', b' ' | b'\t', ..] | [b'\n', b' ' | b'\t', ..] => end += 2,
-            [b'\r', b'\n', ..] | [b'\n', ..] | [] => return Some(line[colon + 1..end].trim_ascii()),
-            // A bare CR: the parser takes this line for no header.
-            _ => return None,
-        }
+    );
+    let Some(rest) = value else { return Some(&[]) };
+    one_word(rest?)
+}
+
+/// A header's value, if that is a single word on a single line.
+#[inline(always)]
+fn one_word(text: &[u8]) -> Option<&[u8]> {
+    let text = text.strip_prefix(b" ").unwrap_or(text);
+    match text.split_at(simd::visible(&text[..text.len().min(LONGEST)])) {
+        (value, [b'\r', b'\n', next, ..] | [b'\n', next, ..]) if !matches!(next, b' ' | b'\t') => Some(value),
+        _ => None,
     }
 }
 
@@ -53,7 +62,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::sip::Parser;
+    use crate::sip::{Name, Parser};
 
     proptest! {
         #![proptest_config(ProptestConfig::with_cases(4000))]
@@ -63,8 +72,20 @@ mod tests {
         ) {
             let text = format!("BYE sip:a SIP/2.0\r\n{head}");
             if let Some(value) = Parser::new().parse(text.as_bytes()).unwrap().value(Name::CallId) {
-                prop_assert_eq!(call_id(text.as_bytes()), value);
+                prop_assert!(call_id(text.as_bytes()).is_none_or(|found| found == value));
             }
         }
+    }
+
+    #[test]
+    fn the_usual_spellings_need_no_parser() {
+        let before =
+            "BYE sip:a SIP/2.0\r\nCSeq: 1 BYE\r\nIdentity: x\r\nCall-Info: <a:b>\r\nContact: <a:b>\r\n";
+        for line in ["Call-ID: a@b\r\n", "call-id:a@b\r\n", "i: a@b\r\n", "I:a@b\n"] {
+            for after in ["\r\n", "To: <a:b>\r\n\r\n"] {
+                assert_eq!(call_id([before, line, after].concat().as_bytes()), Some(&b"a@b"[..]), "{line}");
+            }
+        }
+        assert_eq!(call_id(before.as_bytes()), Some(&b""[..]));
     }
 }

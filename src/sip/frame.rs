@@ -4,7 +4,10 @@
 
 use super::parser::unusual_name;
 use super::{Name, number};
-use crate::simd;
+use crate::simd::{self, Needle, Vectors, Window};
+
+/// Lines that start like a Content-Length. No real message has more than a few.
+const MOST_LENGTHS: u8 = 8;
 
 /// What the bytes at the front of a stream are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,7 +43,7 @@ impl Framer {
     /// After a gap or a message, the next call must get the bytes that follow it.
     #[inline]
     pub fn next(&mut self, bytes: &[u8], longest: usize) -> Frame {
-        let gap = bytes.iter().take_while(|byte| **byte <= b' ').count();
+        let gap = simd::blank(bytes);
         if gap > 0 {
             let ends = memchr::memchr_iter(b'\n', &bytes[..gap]).count() + usize::from(self.half_ping);
             self.half_ping = ends % 2 == 1;
@@ -67,26 +70,59 @@ impl Framer {
     }
 
     fn head_len(&mut self, bytes: &[u8]) -> Option<usize> {
-        // A line feed, and then one of a few control characters with CR and LF among them.
-        const MAY_END: simd::Pattern<2> = [(0xff, b'\n'), (0xf8, 0x08)];
         let from = std::mem::replace(&mut self.searched, bytes.len().saturating_sub(2));
-        simd::find_map(&bytes[from..], MAY_END, |at| match bytes[from + at..] {
-            [_, b'\r', b'\n', ..] => Some(from + at + 3),
-            [_, b'\n', ..] => Some(from + at + 2),
-            _ => None,
-        })
+        let feed = simd::find_map(&bytes[from..], EmptyLine, |at| Some(from + at));
+        let end = feed.map(|at| at + if bytes[at + 1] == b'\n' { 2 } else { 3 });
+        // The needle has three bytes, so it misses two bare line feeds at the very end.
+        end.or(bytes.ends_with(b"\n\n").then_some(bytes.len()))
     }
 }
 
-/// None if a Content-Length is no number, or two of them differ (RFC 4475 §3.1.2.3, §3.3.9).
+/// A line feed, and then a line end.
+struct EmptyLine;
+
+impl Needle for EmptyLine {
+    const LEN: usize = 3;
+
+    #[inline(always)]
+    fn starts<'a, V: Vectors>(&self, vectors: V, at: impl Fn(usize) -> &'a Window) -> V::Lanes {
+        let crlf = vectors.like(at(1), 0xff, b'\r') & vectors.like(at(2), 0xff, b'\n');
+        vectors.like(at(0), 0xff, b'\n') & (vectors.like(at(1), 0xff, b'\n') | crlf)
+    }
+}
+
+/// A line that starts with `c` and has `-le` where Content-Length has it, or starts with `l` and then no letter.
+struct LengthLine;
+
+impl Needle for LengthLine {
+    const LEN: usize = 11;
+
+    #[inline(always)]
+    fn starts<'a, V: Vectors>(&self, vectors: V, at: impl Fn(usize) -> &'a Window) -> V::Lanes {
+        let end = vectors.like(at(8), 0xff, b'-')
+            & vectors.like(at(9), 0xdf, b'L')
+            & vectors.like(at(10), 0xdf, b'E');
+        let compact = vectors.like(at(1), 0xdf, b'L') & vectors.like(at(2), 0xc4, 0);
+        vectors.like(at(0), 0xff, b'\n') & (vectors.like(at(1), 0xdf, b'C') & end | compact)
+    }
+}
+
+/// None if a Content-Length is no number, two of them differ, or there are too many (RFC 4475 §3.1.2.3, §3.3.9).
 fn body_len((head, rest): (&[u8], &[u8])) -> Option<usize> {
-    // A line feed, and then one of the letters from `a` to `o`.
-    const LINE_START: simd::Pattern<2> = [(0xff, b'\n'), (0xd0, 0x40)];
-    let mut stated = None;
-    let wrong = simd::find_map(head, LINE_START, |at| {
+    let (mut stated, mut lines) = (None, 0);
+    let mut is_wrong = |at: usize| {
+        lines += 1;
+        if lines > MOST_LENGTHS {
+            return Some(());
+        }
         let len = number(content_length(&head[at + 1..])?);
         (len.is_none() || stated.replace(len).is_some_and(|earlier| earlier != len)).then_some(())
-    });
+    };
+    // The needle does not fit into the last bytes, where a compact header does.
+    let mut last_lines =
+        (head.len().saturating_sub(LengthLine::LEN - 1)..head.len()).filter(|at| head[*at] == b'\n');
+    let wrong = simd::find_map(head, LengthLine, &mut is_wrong)
+        .or_else(|| last_lines.find_map(|at| content_length(&head[at + 1..]).and_then(|_| is_wrong(at))));
     // The header is mandatory, but a caller who has left it out is still heard.
     let guess = || {
         let line = &rest[..memchr::memchr(b'\n', rest).unwrap_or(0)];
@@ -150,9 +186,16 @@ mod tests {
 
     #[test]
     fn a_wrong_length_or_an_endless_head_breaks_the_stream() {
-        for header in
-            ["l: -1", "l:", "l: 1 2", "l: 1\r\nl: 2", "l: 99999999999", "l: 200", &"a: b\r\n".repeat(40)]
-        {
+        for header in [
+            "l: -1",
+            "l:",
+            "l: 1 2",
+            "l: 1\r\nl: 2",
+            "l: 99999999999",
+            "l: 200",
+            &["l: 0"; 9].join("\n"),
+            &"a: b\r\n".repeat(40),
+        ] {
             assert_eq!(frames(&format!("BYE sip:a SIP/2.0\r\n{header}\r\n\r\n"), 7), ["broken"], "{header}");
         }
         let longest = format!("BYE sip:a SIP/2.0\r\nl: 171\r\n\r\n{}", "x".repeat(171));

@@ -45,7 +45,7 @@ pub(crate) use frame::{Frame, Framer};
 pub(crate) use multipart::Part;
 pub(crate) use name::{Name, Names};
 pub(crate) use splice::{Splice, Write, hex};
-pub(crate) use start::{Method, request_target};
+pub(crate) use start::{Method, first_word, request_target};
 pub(crate) use text::{Param, Params, auth_params, is_token, list, number};
 pub(crate) use transport::Transport;
 pub(crate) use uri::Uri;

@@ -76,6 +76,12 @@ pub fn request_target(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
     }
 }
 
+/// The Request-URI at the start of `target`, as the parser will see it.
+pub fn first_word(target: &[u8]) -> &[u8] {
+    let uri = &target[..simd::position(target, *b" \t\r\n").unwrap_or(target.len())];
+    uri.strip_suffix(b">").unwrap_or(uri)
+}
+
 /// The methods that a proxy tells apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Method {

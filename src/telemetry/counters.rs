@@ -78,6 +78,10 @@ pub struct Counters {
     pub refusals: Counter,
     /// New emergency calls sent on, without retransmissions.
     pub emergency_calls: Counter,
+    /// Probes for proof of address, over UDP and TCP: those sent, those that a limit held back, and good answers.
+    pub probes_sent: Counter,
+    pub probes_withheld: Counter,
+    pub probes_answered: Counter,
     /// Events for which the ring to the control thread had no room.
     pub control_overflow: Counter,
     /// Turns of the worker's loop. While this rises, the worker lives.

@@ -36,6 +36,13 @@ labels! {
     }
 }
 
+#[expect(clippy::derivable_impls, reason = "the macro above makes the enum")]
+impl Default for Class {
+    fn default() -> Self {
+        Self::Unknown
+    }
+}
+
 impl Class {
     pub fn is_emergency(self) -> bool {
         self <= Self::EmergencyNew
@@ -85,7 +92,7 @@ labels! {
         NotSip = "not_sip",
         /// SIP that breaks a rule which a proxy relies on.
         Malformed = "malformed",
-        /// A response without a good token in its top Via.
+        /// A response without a good token or proof in its top Via.
         BadToken = "bad_token",
         /// From the access side, on a port for the core only.
         WrongSide = "wrong_side",
@@ -97,7 +104,7 @@ labels! {
         Forbidden = "forbidden",
         /// An emergency request that policy answers with 380.
         Redirected = "redirected",
-        /// It ended at the control thread: the answer to a probe, or part of an attempt that was given up.
+        /// It was meant to end here: the answer to a probe, or part of an attempt that was given up.
         Absorbed = "absorbed",
         /// The ACK for an answer of our own.
         OwnAck = "own_ack",
@@ -105,6 +112,8 @@ labels! {
         Shed = "shed",
         /// Emergency traffic beyond the rate or the time that there is for it.
         EmergencyShed = "emergency_shed",
+        /// Only a full parse could have told what it was, and there was no time for that.
+        Unparsed = "unparsed",
         /// No next hop, route or neighbour leads to the target.
         NoRoute = "no_route",
         /// With our headers the message no longer fits a datagram.

@@ -117,6 +117,18 @@ fn a_wrong_length_or_an_endless_head_ends_its_connection() {
 }
 
 #[test]
+fn ten_times_the_junk_on_a_connection() {
+    let Some(lab) = Lab::new(&[]) else { return };
+    let Some(edge) = Edge::start(&lab, one_worker(Wire::Socket), NO_PROBES) else { return };
+    let mut line = phone();
+    line.send(&"x\r\nl:0\r\n\r\n".repeat(160));
+    line.read_to_end();
+    wait_until("the connection to be counted", || closed("framing") == 1);
+    wait_until("the junk to be counted", || metric("sosedge_rx_packets_total", "") == 16);
+    edge.stop();
+}
+
+#[test]
 fn unfinished_messages_together_hold_bounded_memory() {
     raise_file_limit();
     let Some(lab) = Lab::new(&[]) else { return };

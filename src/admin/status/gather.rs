@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 use indicatif::HumanCount;
 
 use super::history::{History, Reading};
-use super::{Call, Caller, Drops, Emergency, Load, Peer, Report, VERSION, Worker};
+use super::{Call, Caller, Drops, Emergency, Load, Peer, Rate, Report, VERSION, Worker};
 use crate::admin::{Desk, Figures};
 use crate::control::Record;
 use crate::telemetry::{Class, DropReason, Families, Sample};
@@ -44,6 +44,14 @@ pub(in crate::admin) fn gather(desk: &Desk, identities: bool) -> Report {
         up: sample.value == 1,
     };
     let peers: Vec<Peer> = families.samples("peer_up").map(peer).collect();
+    let limit = |name| {
+        families
+            .samples("emergency_rate")
+            .find(|it| it.get("limit") == name && it.value > 0)
+            .map(|it| it.value)
+    };
+    let rate =
+        Rate { stated: limit("stated"), found: limit("found"), found_for_loud: limit("found_for_loud") };
     let mut calls = desk.status.calls.lock().unwrap_or_else(PoisonError::into_inner);
     let since =
         humantime::format_rfc3339_millis(SystemTime::UNIX_EPOCH + time_of_day().saturating_sub(LONGEST_CALL))
@@ -60,7 +68,11 @@ pub(in crate::admin) fn gather(desk: &Desk, identities: bool) -> Report {
         node: desk.shared.policy().config.sip.node,
         uptime_seconds: desk.clock.now().seconds().into(),
         ready: readiness.is_ok(),
-        problems: losses(history, &now).chain(readiness.err()).chain(faults(&families, &peers)).collect(),
+        problems: losses(history, &now)
+            .chain(readiness.err())
+            .chain(overloads(&rate))
+            .chain(faults(&families, &peers))
+            .collect(),
         received: history.count(&now, |it| it.received),
         classes: Class::ALL.map(load).into(),
         drops: DropReason::ALL.into_iter().map(drops).filter(|drops| drops.packets.total > 0).collect(),
@@ -70,6 +82,7 @@ pub(in crate::admin) fn gather(desk: &Desk, identities: bool) -> Report {
             calls: families.sum("emergency_calls"),
             failed: now.emergency_failed,
             lost: now.emergency_lost,
+            rate,
             open: calls.open.len(),
             now: newest(&calls.open),
             lately: newest(&calls.closed),
@@ -101,11 +114,26 @@ fn losses(history: &History, now: &Reading) -> impl Iterator<Item = String> {
     [
         ("emergency messages lost", history.rise(now, |it| it.emergency_lost)),
         ("emergency calls that no E-CSCF took", history.rise(now, |it| it.emergency_failed)),
+        (
+            "messages shed unparsed, of which some may have been emergencies,",
+            history.rise(now, |it| it.dropped.0[DropReason::Unparsed as usize]),
+        ),
         ("packets lost unseen at the port", history.rise(now, |it| it.missed)),
     ]
     .into_iter()
     .filter(|(_, count)| *count > 0)
     .map(|(what, count)| format!("{what} in the last 2 minutes: {}", HumanCount(count)))
+}
+
+fn overloads(rate: &Rate) -> impl Iterator<Item = String> {
+    [("all sources", rate.found), ("loud sources", rate.found_for_loud)].into_iter().filter_map(
+        |(whose, rate)| {
+            Some(format!(
+                "the E-CSCFs are overloaded: emergency requests of {whose} are held to {} a second",
+                HumanCount(rate?)
+            ))
+        },
+    )
 }
 
 fn faults(families: &Families, peers: &[Peer]) -> Vec<String> {

@@ -71,10 +71,22 @@ pub struct Emergency {
     pub calls: u64,
     pub failed: u64,
     pub lost: u64,
+    #[serde(default)]
+    pub rate: Rate,
     /// Calls that ring or last. `now` has the newest of them, and `lately` the newest of the others.
     pub open: usize,
     pub now: Vec<Call>,
     pub lately: Vec<Call>,
+}
+
+/// The limits on new emergency requests a second.
+#[derive(Debug, Default, Deserialize, Serialize)]
+pub struct Rate {
+    /// `emergency.max_rate`.
+    pub stated: Option<u64>,
+    /// What the E-CSCFs were found to take, while they get more: of all sources, and of loud ones.
+    pub found: Option<u64>,
+    pub found_for_loud: Option<u64>,
 }
 
 #[derive(Debug, Deserialize, Serialize)]

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use indicatif::HumanCount;
 
-use super::{Call, Caller, Count, Peer, Report};
+use super::{Call, Caller, Count, Peer, Rate, Report};
 use crate::text::plain;
 
 const MOST_CALLS: usize = 8;
@@ -33,12 +33,18 @@ impl Report {
     }
 
     /// The few figures that matter most, each with its name.
-    pub fn headlines(&self) -> [(&'static str, String); 5] {
+    pub fn headlines(&self) -> [(&'static str, String); 6] {
+        let Rate { stated, found, found_for_loud } = self.emergency.rate;
+        let for_loud = found_for_loud.map_or(String::new(), |rate| format!("; {} if loud", number(rate)));
         [
             ("emergency calls now", number(self.emergency.open as u64)),
             ("since the start", number(self.emergency.calls)),
             ("taken by no E-CSCF", number(self.emergency.failed)),
             ("emergency messages lost", number(self.emergency.lost)),
+            (
+                "limit on emergency requests a second",
+                stated.into_iter().chain(found).min().map_or("none".into(), number) + &for_loud,
+            ),
             ("packets a second", number(self.received.per_second)),
         ]
     }

@@ -12,6 +12,8 @@ use rtnetlink::LinkUnspec;
 use super::map;
 
 pub const CORE_MAX_RATE: u32 = 5000;
+/// A hundredth of the spoofed flood on net_tap.
+const EMERGENCY_MAX_RATE: u32 = 1000;
 
 const TAP: &str = "sos0";
 const EDGE: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
@@ -88,7 +90,7 @@ impl Lab {
             core_affinity::get_core_ids().and_then(|cpus| cpus.first().map(|cpu| cpu.id)).unwrap_or(0);
         format!(
             "state_dir = 'state'\n[[port]]\n{port}\n[workers]\ncores = [{first_cpu}]\n[sip]\nport = {}\n\
-             [core]\nnext_hops = ['{core}']\nmax_rate = {CORE_MAX_RATE}\n\
+             [core]\nnext_hops = ['{core}']\nmax_rate = {CORE_MAX_RATE}\n[emergency]\nmax_rate = {EMERGENCY_MAX_RATE}\n\
              [ecscf]\nlisten = '{ecscf}'\ndefault_psap = '{}'\n[lrf]\nboundaries = 'psaps.geojson'\ncells = 'cells.csv'\n\
              [admin]\nlisten = '{admin}'\n",
             edge.port(),

@@ -1,4 +1,4 @@
-//! `sosedge demo`: an edge and an E-CSCF of its own, a flood, and emergency calls through them to two PSAPs.
+//! `sosedge demo`: an edge and an E-CSCF of its own, three floods, and emergency calls through them to two PSAPs.
 
 mod edge;
 mod lab;
@@ -15,12 +15,18 @@ use super::Failure;
 use super::flood::{self, Watch, failed};
 use crate::flood::report::{Calls, Step, duration, grouped};
 
+/// The floods that follow the ordinary INVITEs: the mix, what it is, its part of the rate, and the callers a second.
+const ATTACKS: [(&str, &str, f64, u32); 2] = [
+    ("worst", "of the frames that are dearest to shed", 5.0 / 6.0, 500),
+    ("spoofed", "emergency INVITEs from forged addresses", 1.0 / 3.0, 100),
+];
+
 #[derive(clap::Args)]
 pub struct Args {
-    /// INVITEs a second in the flood [default: 300k on net_tap, 100k on sockets]
+    /// INVITEs a second in the first flood; the other two follow from it [default: 300k on net_tap, 100k on sockets]
     #[arg(long, value_parser = flood::count)]
     rate: Option<u32>,
-    /// For how long to place emergency calls
+    /// For how long to place emergency calls through each flood
     #[arg(long, value_name = "TIME", value_parser = flood::positive_time, default_value = "5s")]
     duration: Duration,
     /// Become the edge of the demo that started this process
@@ -50,30 +56,44 @@ pub fn main(args: Args) -> Result<(), Failure> {
     };
 
     let rate = args.rate.unwrap_or(lab.usual_rate);
-    let probes = "--emergency-invites 500 --emergency-calls 20 --ordinary-calls 0";
-    let command = format!(
-        "flood {} --rate {rate} --duration {}ms {probes}",
-        lab.flood_flags(),
-        args.duration.as_millis()
-    );
-    let flags = FloodCommand::parse_from(command.split(' ')).args;
-    let plan = flood::plan(&flags, lab.edge.into()).map_err(failed)?;
-    eprintln!(
-        "One worker on {}, under {} INVITEs a second:\n  sosedge {command}",
-        lab.name,
-        grouped(rate.into())
-    );
+    let mut run = |title: String, flags: String| {
+        let (target, millis) = (lab.flood_flags(), args.duration.as_millis());
+        let command = format!("flood {target} --duration {millis}ms --ordinary-calls 0 {flags}");
+        let flags = FloodCommand::parse_from(command.split(' ')).args;
+        let plan = flood::plan(&flags, lab.edge.into()).map_err(failed)?;
+        eprintln!("{title}:\n  sosedge {command}");
+        let (mut report, outcome) = flood::measure(&flags, &plan, &mut watch)?;
+        outcome.map(|()| report.steps.swap_remove(0))
+    };
+    let lost_in = |step: &Step| {
+        [step.emergency_invites, step.emergency_calls]
+            .iter()
+            .map(|calls| calls.sent - calls.succeeded)
+            .sum::<u64>()
+    };
 
-    let (report, outcome) = flood::measure(&flags, &plan, &mut watch)?;
-    outcome?;
+    let step = run(
+        format!("One worker on {}, under {} INVITEs a second", lab.name, grouped(rate.into())),
+        format!("--rate {rate} --emergency-invites 500 --emergency-calls 20"),
+    )?;
     let shed = edge.count("sosedge_dropped_total", "reason=\"shed\"").map_err(failed)?;
     let [north, south] = map::uris(lab.psaps).map(|uri| edge.count("sosedge_ecscf_answers_total", &uri));
-    let answers = [north.map_err(failed)?, south.map_err(failed)?];
-    let step = &report.steps[0];
-    flood::print(table(step, shed, answers))?;
-    match [step.emergency_invites, step.emergency_calls].map(|calls| calls.sent - calls.succeeded) {
-        [0, 0] => flood::print("\nEvery emergency call got through.\n".into()),
-        [invites, calls] => Err(failed(format!("{} emergency calls were lost", invites + calls))),
+    flood::print(table(&step, shed, [north.map_err(failed)?, south.map_err(failed)?]))?;
+    let mut lost = lost_in(&step);
+
+    for (mix, what, part, callers) in ATTACKS {
+        let rate = (f64::from(rate) * part).round();
+        let step = run(
+            format!("\nThe same worker, under {} {what} a second", grouped(rate)),
+            format!("--mix {mix} --rate {rate} --emergency-invites {callers} --emergency-calls 0"),
+        )?;
+        let proofs = edge.count("sosedge_address_proofs_total", "").map_err(failed)?;
+        flood::print(attack_table(&step, mix, proofs))?;
+        lost += lost_in(&step);
+    }
+    match lost {
+        0 => flood::print("\nEvery emergency call got through.\n".into()),
+        lost => Err(failed(format!("{lost} emergency calls were lost"))),
     }
 }
 
@@ -83,13 +103,50 @@ fn start(lab: Lab, watch: &Watch) -> Result<(Lab, Edge), String> {
     Ok((lab, edge))
 }
 
+fn row(name: &str, value: String, remark: String) -> String {
+    format!("{name:28}{value:>11}   {remark}").trim_end().to_owned() + "\n"
+}
+
+fn count(name: &str, count: u64, remark: String) -> String {
+    row(name, grouped(count as f64), remark)
+}
+
+fn a_second(rate: f64) -> String {
+    format!("{} a second", grouped(rate))
+}
+
+fn first_try(calls: &Calls) -> String {
+    format!("{} with no retransmission", grouped(calls.first_try as f64))
+}
+
+fn latency(calls: &Calls) -> String {
+    calls.latency_ms.map_or(String::new(), |latency| {
+        let tail = format!("p99 {}, max {}", duration(latency.p99), duration(latency.max));
+        row("  median latency", duration(latency.p50), tail)
+    })
+}
+
+fn attack_table(step: &Step, mix: &str, proofs: u64) -> String {
+    let invites = &step.emergency_invites;
+    let mut rows = vec![
+        "\n".into(),
+        count(&format!("{mix} packets offered"), step.packets, a_second(step.offered_rate)),
+        count("real callers", invites.sent, String::new()),
+        count("  reached a PSAP", invites.succeeded, first_try(invites)),
+        latency(invites),
+    ];
+    if proofs > 0 {
+        rows.push(count(
+            "  proofs of address",
+            proofs,
+            "a proof lets the next retransmission go ahead".into(),
+        ));
+    }
+    rows.extend(step.notes().into_iter().map(|note| note + "\n"));
+    rows.concat()
+}
+
 fn table(step: &Step, shed: u64, answers: [u64; 2]) -> String {
-    let row = |name: &str, value: String, remark: String| {
-        format!("{name:28}{value:>11}   {remark}").trim_end().to_owned() + "\n"
-    };
-    let count = |name: &str, count: u64, remark| row(name, grouped(count as f64), remark);
-    let a_second = |rate| format!("{} a second", grouped(rate));
-    let first_try = |calls: &Calls| format!("{} with no retransmission", grouped(calls.first_try as f64));
     let (invites, calls) = (&step.emergency_invites, &step.emergency_calls);
     let (passed, passed_rate) =
         step.core.as_ref().map_or((0, 0.0), |core| (core.new_requests, core.new_request_rate));
@@ -104,11 +161,8 @@ fn table(step: &Step, shed: u64, answers: [u64; 2]) -> String {
         ),
         count("emergency calls sent", invites.sent, String::new()),
         count("  arrived", invites.succeeded, first_try(invites)),
+        latency(invites),
     ];
-    if let Some(latency) = invites.latency_ms {
-        let tail = format!("p99 {}, max {}", duration(latency.p99), duration(latency.max));
-        rows.push(row("  median latency", duration(latency.p50), tail));
-    }
     rows.push(count(
         "longer emergency calls sent",
         calls.sent,

@@ -60,6 +60,12 @@ pub struct Args {
     /// Play the E-CSCF at this address; may be repeated [default: the core takes emergency calls too]
     #[arg(long, help_heading = "Probes", value_name = "HOST:PORT", value_parser = endpoint)]
     pub ecscf: Vec<Endpoint>,
+    /// Have the played E-CSCF ignore emergency INVITEs past this many a second [default: only the flood's, past 5k]
+    #[arg(long, help_heading = "Probes", value_name = "RATE", value_parser = ecscf_rate)]
+    pub ecscf_rate: Option<u32>,
+    /// Have the callers ignore an OPTIONS, with which a target may check their addresses
+    #[arg(long, help_heading = "Probes")]
+    pub ignore_options: bool,
     /// What the calls go over; several take turns
     #[arg(
         long,
@@ -170,6 +176,10 @@ impl Rates {
             }
         }
     }
+}
+
+fn ecscf_rate(text: &str) -> Result<u32, &'static str> {
+    Some(count(text)?).filter(|rate| *rate > 0).ok_or("it has to be at least 1")
 }
 
 fn rates(text: &str) -> Result<Rates, &'static str> {

@@ -63,7 +63,7 @@ pub fn measure(
 
 fn warn(plan: &Plan) {
     let may_hold_emergencies = !matches!(plan.traffic, crate::flood::Traffic::Mixes(_))
-        || plan.traffic.has(Mix::Emergency)
+        || plan.traffic.mixes().iter().any(|mix| mix.has_emergencies())
         || plan.traffic.needs_token();
     if plan.emergency_invites + plan.emergency_calls > 0 || may_hold_emergencies {
         eprintln!(

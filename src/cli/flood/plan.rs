@@ -34,7 +34,7 @@ pub fn plan(args: &Args, target: Endpoint) -> Result<Plan, String> {
 
     let plan = Plan {
         target,
-        sources: sources(args, ip)?,
+        sources: sources(args, ip, in_lab)?,
         callers: callers(args, target, sends)?,
         rates: if traffic.has_packets() { args.rate.expand(args.steps) } else { vec![0] },
         traffic,
@@ -43,6 +43,8 @@ pub fn plan(args: &Args, target: Endpoint) -> Result<Plan, String> {
         duration: args.duration,
         core: args.core.clone(),
         ecscf: args.ecscf.clone(),
+        ecscf_rate: args.ecscf_rate,
+        callers_answer: !args.ignore_options,
         transports: args.transport.clone(),
         tls_port: args.tls_port,
         dial: args.dial.clone(),
@@ -135,17 +137,20 @@ fn template(path: &Path) -> Result<String, Box<dyn std::error::Error>> {
     Ok(head.join("\n") + "\n\n" + if body.trim().is_empty() { "" } else { &body })
 }
 
-fn sources(args: &Args, target: IpAddr) -> Result<Addresses, String> {
+fn sources(args: &Args, target: IpAddr, in_lab: bool) -> Result<Addresses, String> {
+    let are_ever_new = args.mix.iter().any(|mix| mix.has_ever_new_sources());
     let usual = match args.mix[..] {
         _ if args.tcp => 8,
+        _ if are_ever_new => u32::MAX,
         [Mix::Emergency | Mix::Syn] => 256,
-        [Mix::Token] => 1,
+        [Mix::Token | Mix::OneSource | Mix::SharedAddress] => 1,
         _ => 10_000,
     };
     let default = match target {
         IpAddr::V4(_) if target.is_loopback() => "127.64.0.0/10",
         // Nothing answers a file, so it can use the wide range of RFC 6598.
         IpAddr::V4(_) if args.write.is_some() && args.sources > Some(32_766) => "100.64.0.0/10",
+        IpAddr::V4(_) if are_ever_new && (in_lab || args.write.is_some()) => "100.64.0.0/10",
         IpAddr::V4(_) => "198.19.0.0/17",
         IpAddr::V6(_) => "fd00:5061::/32",
     };

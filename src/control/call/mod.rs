@@ -148,8 +148,24 @@ impl Call {
                 }
             }
         }
-        self.legs.iter_mut().for_each(|leg| leg.client.tick(&mut post.wire(), now));
+        let is_held_back = self.would_add_to_overload(post);
+        let wire = &mut |flow, bytes: &[u8]| {
+            if !is_held_back {
+                post.send(flow, Urgency::Emergency, bytes);
+            }
+        };
+        self.legs.iter_mut().for_each(|leg| leg.client.tick(wire, now));
         true
+    }
+
+    /// While the E-CSCFs are overloaded, a retransmission takes another caller's turn. So a loud source's request
+    /// is not repeated. In a surge of quiet ones, nor is a request that is probably still in their queue.
+    fn would_add_to_overload(&self, post: &Post<'_>) -> bool {
+        let [of_all, of_loud] = post.status.found_rates.each_ref().map(|rate| rate.get() > 0);
+        let backlog = Duration::from_millis(post.status.ecscf_backlog_millis.get());
+        let may_be_queued = !backlog.is_zero() && post.cx.now - self.sent.forwarded < backlog + T1 / 2;
+        self.is_silent()
+            && if self.sent.is_loud { of_all || of_loud || may_be_queued } else { of_all && may_be_queued }
     }
 
     pub fn digest(&self) -> u64 {

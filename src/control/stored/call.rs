@@ -156,6 +156,7 @@ impl Request {
             call,
             token: Token { rank: word.rank, core: core.into(), ..Token::path(word.node, access.into()) },
             known,
+            is_loud: false,
             user: None,
             rule: rule.filter(|rule| *rule < post.cx.policy.rules.len()),
             dialled_len: dialled.len(),

@@ -10,6 +10,8 @@ mod token;
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
+use std::net::SocketAddr;
+use std::time::Duration;
 
 use memchr::memmem::Finder;
 
@@ -21,11 +23,15 @@ pub use self::token::Token;
 use super::report::Classes;
 use super::{Plan, Transport};
 use crate::net::Endpoint;
+use crate::pipeline::Gate;
 use crate::port::sender::Wire;
 use crate::sip::Parser;
 use crate::time::Time;
 
 const REMEMBERED: usize = 1 << 20;
+/// The flood's emergency INVITEs a second that are answered, unless the plan says how many. Each takes time.
+const USUAL_ECSCF_RATE: u32 = 5000;
+const ECSCF_BURST: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Class {
@@ -68,6 +74,7 @@ pub struct Probes<'a> {
     placed: u32,
     /// The checksums of recent requests.
     seen: Vec<u32>,
+    ecscf_capacity: Gate,
     /// By class: of all transports, and of each.
     tallies: [Tally; 6],
     by_transport: HashMap<(Class, Transport), Tally>,
@@ -87,6 +94,7 @@ impl<'a> Probes<'a> {
             timers: BinaryHeap::new(),
             placed: 0,
             seen: vec![u32::MAX; REMEMBERED],
+            ecscf_capacity: Gate::new(plan.ecscf_rate.unwrap_or(USUAL_ECSCF_RATE).into()),
             tallies: Default::default(),
             by_transport: HashMap::new(),
             token: None,
@@ -130,11 +138,11 @@ impl<'a> Probes<'a> {
 
     /// Counts a datagram, and says whether [`Self::handle`] should see it. The target may forward the
     /// whole flood, so this is all that most datagrams cost.
-    pub fn count(&mut self, to: Endpoint, payload: &[u8]) -> bool {
+    pub fn count(&mut self, to: Endpoint, payload: &[u8], now: Time) -> bool {
         let is = |start: &[u8]| payload.starts_with(start);
         let of_probe = !is(b"INFO ") && self.finder.find(payload).is_some();
         if self.received_at(to).is_none() {
-            return of_probe;
+            return of_probe || is(b"OPTIONS ") && self.plan.callers_answer;
         }
         let for_registrar = is(b"REGISTER ") || is(b"OPTIONS ");
         let continues = is(b"SIP/") || is(b"ACK ") || is(b"CANCEL ") || is(b"INFO ");
@@ -143,10 +151,15 @@ impl<'a> Probes<'a> {
             received.messages += 1;
             received.new_requests += u64::from(is_new);
         }
+        let uri = payload.strip_prefix(b"INVITE ").unwrap_or_default();
+        let is_emergency = uri.starts_with(b"urn:") || uri.starts_with(self.plan.dial.as_bytes());
+        if is_emergency && (!of_probe || self.plan.ecscf_rate.is_some()) {
+            return self.ecscf_capacity.pass(now, ECSCF_BURST);
+        }
         of_probe || for_registrar
     }
 
-    /// The flood's requests get no answer, so a target that keeps state sends them again.
+    /// Most of the flood's requests get no answer, so a target that keeps state sends them again.
     fn has_seen(&mut self, request: &[u8]) -> bool {
         let mut crc = flate2::Crc::new();
         crc.update(request);
@@ -166,14 +179,30 @@ impl<'a> Probes<'a> {
         let Some(message) = Message::parse(&mut parser, payload) else { return };
         let for_callee = self.received_at(to).is_some();
         let is_request = |method| message.start == Start::Request && message.method == method;
+        let response = |status: &str, headers: &str| {
+            format!("SIP/2.0 {status}\r\n{}{headers}Content-Length: 0\r\n\r\n", message.echo())
+        };
         if for_callee && (is_request("REGISTER") || is_request("OPTIONS")) {
             let (status, headers) = match security::challenge(&message) {
                 Some(challenge) => ("401 Unauthorized", challenge),
                 None => ("200 OK", ["Path", "Contact", "Expires"].map(|name| message.lines(name)).concat()),
             };
-            let response =
-                format!("SIP/2.0 {status}\r\n{}{headers}Content-Length: 0\r\n\r\n", message.echo());
-            return wire.send(to, from, response.as_bytes());
+            return wire.send(to, from, response(status, &headers).as_bytes());
+        }
+        if is_request("OPTIONS") && self.probe_of(payload).is_none() {
+            // The callers share a socket, so only the Request-URI says which of them is asked.
+            let asked =
+                message.uri().strip_prefix("sip:").and_then(|address| address.parse::<SocketAddr>().ok());
+            return asked.into_iter().for_each(|it| {
+                wire.send(
+                    Endpoint { ip: it.ip().into(), port: self.port },
+                    from,
+                    response("200 OK", "").as_bytes(),
+                )
+            });
+        }
+        if for_callee && is_request("INVITE") && self.finder.find(payload).is_none() {
+            return wire.send(to, from, response("486 Busy Here", "").as_bytes());
         }
         let Some((id, class)) = self.probe_of(payload) else { return };
         let expected_here = self.callees(class).contains(&to);

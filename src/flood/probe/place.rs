@@ -9,7 +9,7 @@ use super::message::Message;
 use super::{Class, Probe, Probes, security};
 use crate::flood::mix::{self, ORDINARY_CALLEE};
 use crate::flood::template::{Template, Values};
-use crate::flood::{Transport, USUAL_CELL};
+use crate::flood::{Mix, Transport, USUAL_CELL};
 use crate::net::Endpoint;
 use crate::port::sender::Wire;
 use crate::sip::Parser;
@@ -82,6 +82,7 @@ impl Probes<'_> {
             Class::Registration => turn,
             Class::OrdinaryCall if registered > 0 => turn % registered,
             Class::OrdinaryCall => turn % count,
+            _ if self.plan.traffic.has(Mix::SharedAddress) => 0,
             _ => count - 1 - self.placed % count.saturating_sub(registered + phones).max(1),
         }
     }

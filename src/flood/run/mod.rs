@@ -139,6 +139,7 @@ impl<'a, C: Clock> Tester<'a, C> {
 
     fn step(&mut self, flood: &mut Flood, index: usize, rate: u32) -> Result<Step, Error> {
         let plan = self.plan;
+        flood.set_rate(rate);
         self.probes.clear_tallies();
         self.lag = Histogram::default();
         let before = self.snapshot();
@@ -234,7 +235,7 @@ impl<'a, C: Clock> Tester<'a, C> {
 
         let (probes, inbox) = (&mut self.probes, &mut self.inbox);
         let backlog = self.wire.receive(&mut |from, to, payload| {
-            if probes.count(to, payload) {
+            if probes.count(to, payload, now) {
                 inbox.push((from, to, payload.to_vec()));
             }
         });

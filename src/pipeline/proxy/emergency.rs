@@ -191,6 +191,10 @@ impl<E: Egress> Sender<'_, E> {
             );
         }
         shared.set_ecscf(request.call, (call.attempt.peer, call.route.token.rank), now, TRANSACTION_SECONDS);
+        // Only an INVITE is owed a prompt response (RFC 4320), so only its delay says anything.
+        if request.method == Method::Invite {
+            shared.acceptance.note_sent(request.transaction, call.attempt.peer, request.ticket.is_loud, now);
+        }
         let rx = self.cx.policy.config.rx.as_ref();
         let bearer = rx.and_then(|rx| self.bearer(rx, request, &call.route, call.urn));
         let is_held = bearer.is_some_and(|bearer| bearer.is_held);
@@ -203,6 +207,7 @@ impl<E: Egress> Sender<'_, E> {
             call: request.call,
             token: call.route.token,
             known: request.is_known(),
+            is_loud: request.ticket.is_loud,
             user: call.route.subscriber.and_then(|subscriber| subscriber.user()),
             rule,
             dialled_len: request.uri.len().min(Sent::LONGEST_URI),

@@ -38,6 +38,9 @@ const LONGEST_OUTPUT: usize = 160 << 10;
 const ERRORS_A_SECOND: f64 = 2000.0;
 const ERROR_BURST: Duration = Duration::from_millis(250);
 
+/// The reason in the record of an emergency request that was shed.
+const OVERLOAD: &str = "overload";
+
 /// What became of a message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[must_use]
@@ -122,17 +125,20 @@ impl Proxy {
         let mut request = Request::new(cx, &message, method, uri, ticket);
         request.read_security(cx);
         let mut sender = Sender { cx, out: &mut self.out, egress, errors: &self.errors };
-        let (ledger, key) = match ticket.class.is_emergency() {
+        // A request that triage could not decide is answered too.
+        let is_emergency = ticket.class.is_emergency()
+            || ticket.is_provisional && request.detect(cx).is_some_and(|found| !found.is_test());
+        let (ledger, key) = match is_emergency {
             true => (&cx.shared.attempts, request.transaction),
             false => (&cx.shared.admitted, request.call),
         };
         let may_be_in = ledger.get(key, cx.now).is_some() || ledger.is_crowded(key, cx.now);
         if !may_be_in && request.to_tag.is_none() || request.source.transport.is_stream() {
             match request.detect(cx) {
-                Some(found) if ticket.class.is_emergency() && request.is_initial() => {
-                    sender.redirect(&request, Refusal::redirect(found.urn(), "overload"))
+                Some(found) if is_emergency && request.is_initial() => {
+                    sender.redirect(&request, Refusal::redirect(found.urn(), OVERLOAD))
                 }
-                _ if ticket.class.is_emergency() => {}
+                _ if is_emergency => {}
                 _ => sender.refuse(&request, Refusal::Overload),
             }
         }
@@ -215,13 +221,25 @@ impl<E: Egress> Sender<'_, E> {
             return;
         }
         self.reply(request).refuse(refusal, request.reply_to, self.out);
-        let amplifies = refusal == Refusal::Overload
-            && !request.source.transport.is_stream()
-            && self.out.len() > request.message.bytes().len();
+        let longest = match refusal {
+            _ if request.source.transport.is_stream() => usize::MAX,
+            Refusal::Overload => request.message.bytes().len(),
+            Refusal::Redirect { reason: OVERLOAD, .. } => request.ticket.longest_answer.into(),
+            Refusal::Redirect { .. } if self.is_too_much_for_a_stranger(request) => 0,
+            _ => usize::MAX,
+        };
         let urgency = if request.class.is_emergency() { Urgency::Emergency } else { Urgency::Ordinary };
-        if !amplifies && self.egress.send(request.reply_to, self.out, urgency).is_ok() {
+        if self.out.len() <= longest && self.egress.send(request.reply_to, self.out, urgency).is_ok() {
             self.cx.counters.refusals.add(1);
         }
+    }
+
+    /// An answer that is longer than its request, to an address that may be forged, counts as an error response.
+    /// It has more tolerance than the others, so that a malformed flood cannot keep a 380 from a caller.
+    fn is_too_much_for_a_stranger(&self, request: &Request<'_>) -> bool {
+        self.out.len() > request.message.bytes().len()
+            && !(request.ticket.is_proven || request.is_known())
+            && !self.errors.pass(self.cx.now, 2 * ERROR_BURST)
     }
 
     /// Says whether the control thread will get it.

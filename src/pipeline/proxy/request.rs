@@ -36,7 +36,7 @@ pub struct Request<'a> {
     pub agreement: Option<Agreement>,
     /// The UDP flow whose registrations count, since its connection has none.
     pub borrowed: Option<Flow>,
-    ticket: &'a Ticket,
+    pub ticket: &'a Ticket,
 }
 
 impl<'a> Request<'a> {

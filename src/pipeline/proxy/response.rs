@@ -109,6 +109,10 @@ impl<E: Egress> Sender<'_, E> {
             tell(false);
             return false;
         }
+        let peer = policy.peer(token.core);
+        if let Some(peer) = peer {
+            shared.acceptance.note_response(transaction, peer, code, now);
+        }
         let Some(attempt) = shared.attempt(transaction, now) else { return true };
         let (is_live, is_owned) =
             (attempt.number == token.attempt, attempt.supervised && shared.control_is_alive(now));
@@ -119,7 +123,7 @@ impl<E: Egress> Sender<'_, E> {
             _ => is_live && !(is_owned && calls_for_failover(code)),
         };
         if code / 100 == 2
-            && let Some(peer) = policy.peer(token.core)
+            && let Some(peer) = peer
         {
             shared.set_ecscf(call, (peer, token.rank), now, ANSWERED_SECONDS);
         }

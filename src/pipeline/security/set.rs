@@ -107,7 +107,6 @@ impl Set {
     }
 
     /// With `spi` and the next one at both ends, the phone's ports 6001 and 6000, and ours 6101 and 6100.
-    #[cfg(any(test, fuzzing))]
     pub fn example(flow: Flow, suite: crate::net::esp::Suite, spi: u32, now: Time) -> Self {
         let end = |port| {
             let [client, server] =

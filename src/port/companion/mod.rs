@@ -34,8 +34,8 @@ use connections::Connections;
 use kernel::Kernel;
 use namespace::Namespace;
 pub use netlink::Netlink;
-pub use police::{Desk, Loudness};
-use police::{Pass, Police, Purpose, Queue, is_routing};
+pub use police::{Desk, Loudness, Probe, Probes};
+use police::{Pass, Police, Proofs, Proven, Purpose, Queue, is_routing};
 use ring::Ring;
 pub use stack::{Stack, Tracked};
 use table::Table;
@@ -80,6 +80,7 @@ pub struct Companion {
     running: AtomicBool,
     namespace: OnceLock<Namespace>,
     police: Police,
+    proofs: Proofs,
     connections: Connections,
     /// Frames for the kernel, by [`Queue`].
     inbound: [Ring<()>; Queue::ALL.len()],
@@ -109,6 +110,7 @@ impl Companion {
             running: AtomicBool::new(false),
             namespace: OnceLock::new(),
             police: Police::new(),
+            proofs: Proofs::new(),
             connections: Connections::new(),
             inbound: Queue::ALL.map(|queue| Ring::new(&queue.pools(frame_len))),
             outbound: Ring::new(&[(OUTBOUND_FRAMES, frame_len)]),
@@ -140,6 +142,11 @@ impl Companion {
         outcome.recv().map_or(Ok(thread), Err)
     }
 
+    /// Has it act as if its kernel took no frame, for measuring what a refusal costs.
+    pub fn start_stalled(&self) {
+        self.running.store(true, Relaxed);
+    }
+
     pub fn stop(&self) {
         self.running.store(false, Relaxed);
     }
@@ -157,26 +164,50 @@ impl Companion {
     }
 
     /// Passes a received frame to the kernel, if it concerns us and its source is within its limits.
-    pub fn offer(&self, desk: &mut Desk<'_>, frame: &ethernet::Frame<'_>) -> Result<(), DropReason> {
-        let pass = match ip::Packet::parse(frame) {
-            Ok(packet) if packet.header.protocol == tcp::PROTOCOL => {
-                let purpose = if is_routing(frame, &packet) { Purpose::Routing } else { Purpose::Other };
-                self.police.admit_segment(
-                    desk,
-                    &self.segment(&packet)?,
-                    purpose,
-                    &frame.header,
-                    &self.connections,
-                )
-            }
-            _ => {
-                let (source, purpose) = Purpose::of(frame, |ip| self.own.contains(&ip))
-                    .filter(|_| self.running.load(Relaxed))
-                    .ok_or(DropReason::NotForUs)?;
-                self.police.admit(desk, source, purpose, &frame.header)
-            }
-        };
-        self.enqueue(pass.ok_or(DropReason::CompanionLimit)?, frame)
+    pub fn offer(
+        &self,
+        desk: &mut Desk<'_>,
+        frame: &ethernet::Frame<'_>,
+        packet: Option<&ip::Packet<'_>>,
+    ) -> Result<(), DropReason> {
+        if let Some(packet) = packet.filter(|packet| packet.header.protocol == tcp::PROTOCOL) {
+            return self.offer_segment(desk, frame, packet);
+        }
+        let (source, purpose) = Purpose::of(frame, |ip| self.own.contains(&ip))
+            .filter(|_| self.running.load(Relaxed))
+            .ok_or(DropReason::NotForUs)?;
+        self.enqueue(self.police.admit(desk, source, purpose, &frame.header), frame)
+    }
+
+    fn offer_segment(
+        &self,
+        desk: &mut Desk<'_>,
+        frame: &ethernet::Frame<'_>,
+        packet: &ip::Packet<'_>,
+    ) -> Result<(), DropReason> {
+        let segment = self.segment(packet)?;
+        if segment.has(tcp::RST) && self.proofs.accept(&segment, desk.now) {
+            desk.counters.probes_answered.add(1);
+            return Err(DropReason::Absorbed);
+        }
+        let proven = segment.opens().then(|| self.proofs.of(segment.source, desk.now)).flatten();
+        let purpose = if is_routing(frame, packet) { Purpose::Routing } else { Purpose::Other };
+        let pass =
+            self.police.admit_segment(desk, (&segment, proven), purpose, &frame.header, &self.connections);
+        let queued = self.enqueue(pass, frame);
+        if queued.is_err()
+            && segment.opens()
+            && proven != Some(Proven::Flow)
+            && segment.source.ip.is_unicast()
+            && frame.header.source.is_unicast()
+        {
+            let link =
+                ethernet::Header { destination: frame.header.source, source: self.mac, ..frame.header };
+            desk.counters
+                .probes_withheld
+                .add((!self.proofs.ask(desk.probes, &segment, link, desk.now)).into());
+        }
+        queued
     }
 
     /// Passes on a TCP packet that came inside ESP, and so is not forged.
@@ -188,7 +219,7 @@ impl Companion {
     ) -> Result<(), DropReason> {
         let segment = self.segment(&ip::Packet::parse(frame)?)?;
         let urgency = self.connections.urgency_of(&segment);
-        self.enqueue(Police::connected(now, loudness, segment.source.ip, urgency), frame)
+        self.enqueue(Some(Police::connected(now, loudness, segment.source, urgency)), frame)
     }
 
     fn segment<'a>(&self, packet: &ip::Packet<'a>) -> Result<Segment<'a>, DropReason> {
@@ -203,7 +234,8 @@ impl Companion {
     }
 
     /// As a ring fills, the loudest sources are the first to find no room.
-    fn enqueue(&self, (queue, level): Pass, frame: &ethernet::Frame<'_>) -> Result<(), DropReason> {
+    fn enqueue(&self, pass: Option<Pass>, frame: &ethernet::Frame<'_>) -> Result<(), DropReason> {
+        let (queue, level) = pass.ok_or(DropReason::CompanionLimit)?;
         let (ring, mut untagged) = (&self.inbound[queue as usize], *frame);
         untagged.header.vlan = Vlan::NONE;
         let queued = (ring.len() as u64) < level.part_of(ring.capacity() as u64)

@@ -9,6 +9,7 @@ use prefix_trie::joint::JointPrefixMap;
 
 use crate::config::{self, Config, Side};
 use crate::net::{Ip, Mac};
+use crate::pipeline::Networks;
 
 /// One way to a prefix.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,12 +25,15 @@ pub struct Routes {
     /// The ways to each prefix, the best first.
     ways: JointPrefixMap<IpNet, Vec<Way>>,
     pub gateways: Vec<Ip>,
+    /// The prefixes that have a way on the link. Most floods come from elsewhere, and this shows it cheaply.
+    on_link: Networks,
 }
 
 impl FromIterator<(IpNet, Way)> for Routes {
     fn from_iter<I: IntoIterator<Item = (IpNet, Way)>>(ways: I) -> Self {
-        let mut routes = Self::default();
+        let (mut routes, mut on_link) = (Self::default(), Vec::new());
         for (prefix, way) in ways {
+            on_link.extend((way == Way::OnLink).then_some(prefix));
             routes.ways.entry(prefix.trunc()).or_default().push(way);
             if let Way::Gateway(gateway) = way
                 && !routes.gateways.contains(&gateway)
@@ -37,7 +41,7 @@ impl FromIterator<(IpNet, Way)> for Routes {
                 routes.gateways.push(gateway);
             }
         }
-        routes
+        Self { on_link: Networks::new(&on_link), ..routes }
     }
 }
 
@@ -70,7 +74,7 @@ pub struct Table {
     pub(super) path_mtus: HashMap<Ip, u16>,
     /// The next hops and E-CSCFs.
     pub(super) core_hops: Vec<Ip>,
-    core_networks: Vec<IpNet>,
+    core_networks: Networks,
     pub(super) faces_core: bool,
     link_mtu: u16,
 }
@@ -87,7 +91,7 @@ impl Table {
             neighbors: port.neighbors.iter().map(neighbor).collect(),
             path_mtus: HashMap::new(),
             core_hops: Vec::new(),
-            core_networks: Vec::new(),
+            core_networks: Networks::default(),
             faces_core: port.side != Side::Access,
             link_mtu: port.mtu,
         };
@@ -97,7 +101,7 @@ impl Table {
 
     pub(super) fn set_core(&mut self, config: &Config) {
         self.core_hops = config.peers().map(|hop| hop.ip().into()).collect();
-        self.core_networks.clone_from(&config.core.networks);
+        self.core_networks = Networks::new(&config.core.networks);
     }
 
     /// Differs between any two snapshots that a worker can see in a row.
@@ -108,8 +112,7 @@ impl Table {
 
     /// Whether the address is one of the core's.
     pub fn is_core(&self, ip: Ip) -> bool {
-        self.core_hops.contains(&ip)
-            || self.core_networks.iter().any(|network| network.contains(&IpAddr::from(ip)))
+        self.core_hops.contains(&ip) || self.core_networks.contains(ip)
     }
 
     /// Whether a packet from this address on this port is from the core.
@@ -123,7 +126,7 @@ impl Table {
 
     /// Whether the address is on the link, with a MAC that is not known.
     pub fn is_stranger(&self, ip: Ip) -> bool {
-        self.next_hop(ip) == Some(Hop { ip, mac: None })
+        self.routes.on_link.contains(ip) && self.next_hop(ip) == Some(Hop { ip, mac: None })
     }
 
     /// The first neighbour on the way that answers, or else one that used to, or else the first.

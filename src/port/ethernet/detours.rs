@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use crate::net::ethernet::{Header, Vlan};
-use crate::net::{KeyedHash, Mac};
+use crate::net::{Mac, QuickHash};
 use crate::pipeline::Flow;
 use crate::simd::resident;
 
@@ -24,14 +24,14 @@ struct Slot {
 pub struct Detours {
     /// Spares all hashing on networks that have no such traffic.
     in_use: AtomicBool,
-    hasher: KeyedHash,
+    hasher: QuickHash,
     slots: Box<[Slot]>,
 }
 
 impl Detours {
     pub fn new() -> Self {
         let slots = resident(SLOTS, Slot::default);
-        Self { in_use: AtomicBool::new(false), hasher: KeyedHash::default(), slots }
+        Self { in_use: AtomicBool::new(false), hasher: QuickHash::default(), slots }
     }
 
     #[inline]
@@ -67,8 +67,7 @@ impl Detours {
     }
 
     fn slot(&self, flow: Flow) -> (&Slot, u64) {
-        let (high, low) = flow.remote.ip.halves();
-        let hash = self.hasher.of([high, low, flow.listener.into()]);
+        let hash = self.hasher.within(self.hasher.of_host(flow.remote.ip), flow.listener.into());
         (&self.slots[hash as usize % SLOTS], hash)
     }
 }

@@ -21,7 +21,7 @@ use crate::config::Config;
 use crate::net::ethernet::Vlan;
 use crate::net::{Endpoint, Ip, Mac};
 use crate::pipeline::security::Associations;
-use crate::pipeline::{BURST, Datagram, Egress, Flow, Urgency};
+use crate::pipeline::{BURST, Datagram, Egress, Flow, Shared, Urgency};
 use crate::telemetry::{Counters, DropReason};
 use crate::time::Time;
 use detours::Detours;
@@ -40,6 +40,24 @@ pub trait Hooks: Send + Sync + 'static {
     fn report_unreachable(&self, remote: Endpoint);
 
     fn associations(&self) -> Arc<Associations>;
+}
+
+impl Hooks for Shared {
+    fn looks_urgent(&self, start: &[u8]) -> bool {
+        Shared::looks_urgent(self, start)
+    }
+
+    fn is_registered(&self, source: Ip, now: Time) -> bool {
+        Shared::is_registered(self, source, now)
+    }
+
+    fn report_unreachable(&self, remote: Endpoint) {
+        Shared::report_unreachable(self, remote);
+    }
+
+    fn associations(&self) -> Arc<Associations> {
+        Arc::clone(&self.associations)
+    }
 }
 
 /// Where a configured port is plugged in.
@@ -136,6 +154,11 @@ impl Network {
         }
     }
 
+    /// Has each companion act as if its kernel took no frame.
+    pub fn stall_companions(&self) {
+        self.interfaces.iter().for_each(|interface| interface.companion.start_stalled());
+    }
+
     /// One worker's port. Call it on that worker's thread, so that its memory is near its core.
     pub fn port<N: Nic>(&self, nics: Vec<N>, counters: Arc<Counters>) -> EthernetPort<N> {
         let receiver = Receiver::new(self, nics.len(), counters.clone());
@@ -170,7 +193,6 @@ pub struct EthernetPort<N> {
     sender: Sender,
 }
 
-#[cfg(any(test, fuzzing))]
 impl<N> EthernetPort<N> {
     pub fn first_nic(&mut self) -> &mut N {
         &mut self.nics[0]
@@ -185,6 +207,9 @@ impl<N: Nic> Port for EthernetPort<N> {
         let mut most = 0;
         for (index, nic) in self.nics.iter_mut().enumerate() {
             most = most.max(nic.receive(|frames| self.receiver.take(now, index, frames, &mut triage)));
+            if !self.receiver.probes().is_empty() {
+                self.sender.probe(nic, self.receiver.probes());
+            }
         }
         self.receiver.note_burst(most >= BURST);
         match most.max(self.receiver.take_passed(now, &mut triage).min(1)) {

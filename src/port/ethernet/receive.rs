@@ -14,7 +14,7 @@ use crate::contain::contain;
 use crate::net::ethernet::{self, Vlan};
 use crate::net::{self, Ip, esp, ip, udp};
 use crate::pipeline::{BURST, Datagram, Flow, Gate, Nodes};
-use crate::port::companion::{Desk, Loudness};
+use crate::port::companion::{Desk, Loudness, Probe, Probes};
 use crate::port::nic::Frame;
 use crate::simd::resident;
 use crate::telemetry::{Counters, DropReason};
@@ -36,6 +36,7 @@ struct Sorter {
     impossible_sources: Vec<Ip>,
     reassembly: Reassembly,
     loudness: Loudness,
+    probes: Probes,
     protection: Option<Protection>,
     spare: Spare,
     strangers: [Gate; 2],
@@ -66,6 +67,7 @@ impl Receiver {
             impossible_sources: network.listeners.iter().map(|it| it.address.ip).chain(broadcasts).collect(),
             reassembly: Reassembly::new(),
             loudness: Loudness::new(),
+            probes: Probes::new(),
             protection: network.protection.clone(),
             spare: Spare::new(),
             strangers: [passed::STRANGERS_A_SECOND; 2].map(Gate::new),
@@ -82,6 +84,13 @@ impl Receiver {
     #[inline]
     pub fn note_burst(&mut self, is_full: bool) {
         self.sorter.spare.note_burst(is_full);
+        self.sorter.probes.note_burst(is_full);
+    }
+
+    /// The probes that the last burst's SYNs have drawn.
+    #[inline]
+    pub fn probes(&mut self) -> &mut Vec<Probe> {
+        &mut self.sorter.probes.waiting
     }
 
     pub fn expire(&mut self, now: Time) {
@@ -155,13 +164,21 @@ impl Sorter {
         room: &mut &'a mut [u8],
         slot: &mut Datagram<'a>,
     ) -> bool {
-        let sorted = match rest.first().and_then(|next| self.pair(nic, frame, next, room)) {
-            Some(joined) => {
-                rest.split_off_first();
-                joined.map(Some)
+        let sorted = ethernet::Frame::parse(frame.bytes).map_err(DropReason::from).and_then(|link| {
+            let packet = match ip::Packet::parse(&link) {
+                Ok(packet) if matches!(packet.header.protocol, ip::UDP | esp::PROTOCOL) => packet,
+                Ok(packet) => return self.pass_on(now, nic, &link, Some(&packet)),
+                Err(net::Error::Unsupported) => return self.pass_on(now, nic, &link, None),
+                Err(error) => return Err(error.into()),
+            };
+            match rest.first().and_then(|next| self.pair(nic, (&link, &packet), next, room)) {
+                Some(joined) => {
+                    rest.split_off_first();
+                    joined.map(Some)
+                }
+                None => self.sort(now, nic, (link, packet), frame.checksum_good, room),
             }
-            None => self.sort(now, nic, frame, room),
-        };
+        });
         let sorted = sorted.inspect_err(|&reason| self.counters.count_drop(reason));
         sorted.ok().flatten().map(|datagram| *slot = datagram).is_some()
     }
@@ -178,23 +195,24 @@ impl Sorter {
     fn pair<'a>(
         &self,
         nic: usize,
-        frame: &Frame<'_>,
+        (link, &first): (&ethernet::Frame<'_>, &ip::Packet<'_>),
         next: &Frame<'_>,
         room: &mut &'a mut [u8],
     ) -> Option<Result<Datagram<'a>, DropReason>> {
-        let (link, next_link) =
-            (ethernet::Frame::parse(frame.bytes).ok()?, ethernet::Frame::parse(next.bytes).ok()?);
-        let first = ip::Packet::parse(&link).ok().filter(|first| first.header.protocol == ip::UDP)?;
+        if first.header.protocol != ip::UDP || first.header.part.offset != 0 || !first.header.part.more {
+            return None;
+        }
+        let next_link = ethernet::Frame::parse(next.bytes).ok()?;
         let (part, last) = (first.header.part, ip::Packet::parse(&next_link).ok()?);
         let (cut, len) = (first.payload.len(), first.payload.len() + last.payload.len());
         let wanted =
             ip::Header { part: ip::Part { offset: cut as u16, more: false, ..part }, ..first.header };
-        let fits = part.offset == 0 && part.more && (1..len).contains(&cut) && len <= reassembly::MAX_LEN;
+        let fits = (1..len).contains(&cut) && len <= reassembly::MAX_LEN;
         if !fits || last.header != wanted || link.header.vlan != next_link.header.vlan {
             return None;
         }
         let listener =
-            self.listener(nic, link.header.vlan, first.header.destination).filter(|it| it.takes(&link))?;
+            self.listener(nic, link.header.vlan, first.header.destination).filter(|it| it.takes(link))?;
         let whole = room.split_off_mut(..len)?;
         whole[..cut].copy_from_slice(first.payload);
         whole[cut..].copy_from_slice(last.payload);
@@ -203,17 +221,20 @@ impl Sorter {
         Some(self.datagram(listener, &ip::Packet { payload: whole, ..first }, false))
     }
 
-    fn sort<'a>(&mut self, now: Time, nic: usize, frame: &Frame<'a>, room: &mut &'a mut [u8]) -> Sorted<'a> {
-        let link = ethernet::Frame::parse(frame.bytes)?;
-        let packet = match ip::Packet::parse(&link) {
-            Ok(packet) if matches!(packet.header.protocol, ip::UDP | esp::PROTOCOL) => packet,
-            Ok(_) | Err(net::Error::Unsupported) => return self.pass_on(now, nic, &link),
-            Err(error) => return Err(error.into()),
-        };
+    /// For UDP and ESP.
+    #[inline(always)]
+    fn sort<'a>(
+        &mut self,
+        now: Time,
+        nic: usize,
+        (link, packet): (ethernet::Frame<'a>, ip::Packet<'a>),
+        checksum_good: bool,
+        room: &mut &'a mut [u8],
+    ) -> Sorted<'a> {
         let (vlan, destination) = (link.header.vlan, packet.header.destination);
         let listener = self.listener(nic, vlan, destination);
         let Some(&listener) = listener.or_else(|| self.untagged_listener(nic, vlan, destination)) else {
-            return self.pass_on(now, nic, &link);
+            return self.pass_on(now, nic, &link, Some(&packet));
         };
         if !listener.takes(&link) {
             return Err(DropReason::NotForUs);
@@ -223,8 +244,8 @@ impl Sorter {
         }
         let foreign_vlan = vlan != listener.vlan;
         let datagram = if packet.header.part.is_whole() {
-            match self.datagram(&listener, &packet, frame.checksum_good) {
-                Err(DropReason::NotForUs) => return self.pass_on(now, nic, &link),
+            match self.datagram(&listener, &packet, checksum_good) {
+                Err(DropReason::NotForUs) => return self.pass_on(now, nic, &link, Some(&packet)),
                 datagram => datagram?,
             }
         } else {
@@ -320,16 +341,24 @@ impl Sorter {
         Ok(len.and_then(|len| room.split_off_mut(..len)).map(|whole| &*whole))
     }
 
-    fn pass_on(&mut self, now: Time, nic: usize, frame: &ethernet::Frame<'_>) -> Sorted<'static> {
+    fn pass_on(
+        &mut self,
+        now: Time,
+        nic: usize,
+        frame: &ethernet::Frame<'_>,
+        packet: Option<&ip::Packet<'_>>,
+    ) -> Sorted<'static> {
         let index = self.interface(nic, frame.header.vlan).ok_or(DropReason::NotForUs)?;
-        if self.is_unprotected(frame) {
+        if packet.is_some_and(|packet| self.is_unprotected(packet)) {
             return Err(DropReason::Unprotected);
         }
         let Interface { companion, tables, .. } = &mut self.interfaces[index];
         let is_registered = &|source| self.hooks.is_registered(source, now);
+        let (loudness, probes, counters) = (&mut self.loudness, &mut self.probes, &*self.counters);
         companion.offer(
-            &mut Desk { now, table: tables.load(), loudness: &mut self.loudness, is_registered },
+            &mut Desk { now, table: tables.load(), loudness, probes, counters, is_registered },
             frame,
+            packet,
         )?;
         self.counters.to_companion.add(1);
         Ok(None)

@@ -10,6 +10,7 @@ use crate::contain::contain;
 use crate::net::ethernet::{Frame, Header};
 use crate::net::{Envelope, Ip, KeyedHash, Mac};
 use crate::pipeline::{BURST, Flow, Urgency};
+use crate::port::companion::Probe;
 use crate::port::nic::{Nic, Offload};
 use crate::telemetry::{Counters, DropReason};
 use crate::time::Time;
@@ -89,6 +90,19 @@ impl Sender {
         };
         if (0..BURST).take_while(|_| companion.take_frame(&mut transmit)).count() > 0 {
             nics[attachment.nic].flush();
+        }
+    }
+
+    /// Each goes back the way that its SYN came, so it needs no route and no neighbour.
+    #[inline(never)]
+    pub fn probe(&self, nic: &mut impl Nic, probes: &mut Vec<Probe>) {
+        for Probe { link, segment } in probes.drain(..) {
+            match nic.transmit(segment.frame_len(&link), Urgency::Ordinary, None, |frame| {
+                segment.emit_frame(&link, frame)
+            }) {
+                Ok(()) => self.counters.probes_sent.add(1),
+                Err(_) => self.counters.probes_withheld.add(1),
+            }
         }
     }
 

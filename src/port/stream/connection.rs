@@ -53,6 +53,8 @@ pub struct Connection {
     pub is_core: bool,
     /// The port that its first request named in Via.
     pub via_port: Option<u16>,
+    /// How many of its messages were plainly no SIP.
+    pub junk: u8,
     pub tracked: Option<Tracked>,
     pub calls: Calls,
 
@@ -83,6 +85,7 @@ impl Connection {
             },
             is_core: false,
             via_port: None,
+            junk: 0,
             tracked: None,
             calls: Calls::default(),
             waits: None,

@@ -50,13 +50,13 @@ fn the_retransmission_of_a_request_that_was_let_in_never_gets_503() {
 }
 
 #[test]
-fn a_shed_emergency_request_gets_silence_and_then_380() {
+fn a_shed_emergency_request_gets_a_probe_and_then_380() {
     let mut sim = Sim::with_workers("emergency.max_rate = 10", 1);
     sim.start_flood(&flood_of("INVITE", SOS), 2000, 1 << 20);
     // This phone is louder than those of the flood.
     (0..20).for_each(|_| sim.send(PHONE, &Sip::request("INFO", SOS, PHONE)));
-    let invite = Sip::invite(SOS, PHONE);
-    for (wait, answer) in [(500, &[][..]), (1000, &[]), (0, &["380"])] {
+    let invite = Sip::invite(SOS, PHONE).with_body(&"a".repeat(150));
+    for (wait, answer) in [(500, &["OPTIONS"][..]), (1000, &[]), (0, &["380"])] {
         sim.send(PHONE, &invite);
         assert_eq!(sim.seen(PHONE), answer);
         sim.advance(ms(wait));

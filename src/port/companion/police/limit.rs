@@ -2,8 +2,8 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::net::{Ip, KeyedHash};
-use crate::pipeline::{Lane, Meter};
+use crate::net::{Endpoint, QuickHash};
+use crate::pipeline::{Lane, Shares};
 use crate::time::Time;
 
 #[derive(Clone, Copy)]
@@ -46,18 +46,28 @@ impl Level {
 
 /// One worker's count of what each source has sent to the companions.
 pub struct Loudness {
-    hasher: KeyedHash,
-    meter: Meter,
+    hasher: QuickHash,
+    shares: Shares,
 }
 
 impl Loudness {
     pub fn new() -> Self {
-        Self { hasher: KeyedHash::default(), meter: Meter::for_keys(1 << 15) }
+        Self { hasher: QuickHash::default(), shares: Shares::for_flows(1 << 15) }
     }
 
     /// Kinds are counted apart, so that SYNs forged in a caller's name do not make its connection look loud.
-    pub(super) fn charge(&mut self, now: Time, source: Ip, kind: u64) -> Level {
-        let Lane(lane) = Lane::of(self.meter.charge(self.hasher.of([source.subscriber(), kind]), now));
+    pub(super) fn charge(
+        &mut self,
+        now: Time,
+        Endpoint { ip, port }: Endpoint,
+        kind: u64,
+        may_pass: bool,
+    ) -> Level {
+        let hasher = &self.hasher;
+        let of_kind = |word| hasher.within(hasher.of(word), kind);
+        let flow = hasher.within(hasher.of_host(ip), kind << 16 | u64::from(port));
+        let parents = || [ip.subscriber(), !ip.prefix()].map(of_kind);
+        let Lane(lane) = self.shares.charge(flow, |_| may_pass, parents, 1, now).lane;
         Level(lane.saturating_sub(Lane::of(5).0))
     }
 }

@@ -1,6 +1,7 @@
 //! Decides which frames the kernel gets to see, and how many.
 
 mod limit;
+mod proof;
 mod queue;
 mod routing;
 #[cfg(test)]
@@ -11,16 +12,18 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use limit::Limit;
 pub use limit::{Level, Loudness};
+pub use proof::{Probe, Probes, Proofs, Proven};
 pub use queue::Queue;
 pub use routing::is_routing;
 
 use super::connections::Connections;
 use super::table::Table;
 use crate::net::icmp::Message;
-use crate::net::tcp::{self, Segment};
-use crate::net::{Ip, KeyedHash, arp, ethernet, ip};
+use crate::net::tcp::Segment;
+use crate::net::{Endpoint, Ip, QuickHash, arp, ethernet, ip};
 use crate::pipeline::Urgency;
 use crate::simd::resident;
+use crate::telemetry::Counters;
 use crate::time::Time;
 
 /// Sources of one rank are told apart by a keyed hash of this many values.
@@ -116,6 +119,8 @@ pub struct Desk<'a> {
     pub now: Time,
     pub table: &'a Table,
     pub loudness: &'a mut Loudness,
+    pub probes: &'a mut Probes,
+    pub counters: &'a Counters,
     pub is_registered: &'a dyn Fn(Ip) -> bool,
 }
 
@@ -124,7 +129,7 @@ pub type Pass = (Queue, Level);
 
 /// Shared by all workers. A refusal writes nothing here, and a race lets one frame too many through.
 pub struct Police {
-    hasher: KeyedHash,
+    hasher: QuickHash,
     sources: [Box<[AtomicU64]>; Rank::COUNT * Purpose::COUNT],
     totals: [AtomicU64; Rank::COUNT * Purpose::COUNT],
     queues: [AtomicU64; Queue::ALL.len()],
@@ -133,13 +138,13 @@ pub struct Police {
 impl Police {
     pub fn new() -> Self {
         let sources = std::array::from_fn(|_| resident(SOURCES, AtomicU64::default));
-        Self { hasher: KeyedHash::default(), sources, totals: Default::default(), queues: Default::default() }
+        Self { hasher: QuickHash::default(), sources, totals: Default::default(), queues: Default::default() }
     }
 
     pub fn admit_segment(
         &self,
         desk: &mut Desk<'_>,
-        segment: &Segment<'_>,
+        (segment, proven): (&Segment<'_>, Option<Proven>),
         purpose: Purpose,
         link: &ethernet::Header,
         connections: &Connections,
@@ -151,22 +156,25 @@ impl Police {
             }
             (Some(Urgency::Ordinary), Rank::Hop | Rank::Core) => return Some((Queue::Trunk, Level::QUIET)),
             (Some(urgency), Rank::Access) => {
-                return Some(Self::connected(desk.now, desk.loudness, source, urgency));
+                return Some(Self::connected(desk.now, desk.loudness, segment.source, urgency));
             }
             (None, Rank::Hop | Rank::Core) => return self.admit(desk, source, purpose, link),
-            (None, Rank::Access) if segment.flags & (tcp::SYN | tcp::ACK | tcp::RST) != tcp::SYN => {
-                Queue::Stray
-            }
+            (None, Rank::Access) if !segment.opens() => Queue::Stray,
             (None, Rank::Access) if (desk.is_registered)(source) => Queue::RegisteredSyn,
             (None, Rank::Access) => Queue::Syn,
         };
-        self.share(desk, source, if desk.table.is_stranger(source) { Queue::Stranger } else { queue })
+        // Proof only promotes. Proven flows are counted apart, so SYNs forged in their address's name do not
+        // make them look loud.
+        let promoted =
+            proven.and_then(|proven| self.share(desk, (source, proven == Proven::Flow), Queue::ProvenSyn));
+        let queue = if desk.table.is_stranger(source) { Queue::Stranger } else { queue };
+        promoted.or_else(|| self.share(desk, (source, false), queue))
     }
 
     /// For a segment from the access side that is not forged.
-    pub fn connected(now: Time, loudness: &mut Loudness, source: Ip, urgency: Urgency) -> Pass {
+    pub fn connected(now: Time, loudness: &mut Loudness, source: Endpoint, urgency: Urgency) -> Pass {
         let queue = if urgency == Urgency::Emergency { Queue::Emergency } else { Queue::Established };
-        (queue, loudness.charge(now, source, queue as u64))
+        (queue, loudness.charge(now, source, queue as u64, true))
     }
 
     /// For any other frame.
@@ -185,8 +193,8 @@ impl Police {
         let total = all.charge(&self.totals[lane], now)?;
         // Neighbours share one /64, and so may the hosts of the core.
         let hash = match (rank, purpose) {
-            (Rank::Access, Purpose::Error | Purpose::Other) => self.hasher.of([source.subscriber()]),
-            _ => self.hasher.of::<2>(source.halves().into()),
+            (Rank::Access, Purpose::Error | Purpose::Other) => self.hasher.of(source.subscriber()),
+            _ => self.hasher.of_host(source),
         };
         let own = &self.sources[lane][hash as usize % SOURCES];
         own.store(each.charge(own, now)?, Relaxed);
@@ -195,16 +203,19 @@ impl Police {
             Rank::Hop => Some((Queue::Hop, Level::QUIET)),
             Rank::Core => Some((Queue::Core, Level::QUIET)),
             Rank::Access if purpose == Purpose::Other && desk.table.is_stranger(source) => {
-                self.share(desk, source, Queue::Stranger)
+                self.share(desk, (source, false), Queue::Stranger)
             }
             Rank::Access => Some((Queue::Access, Level::QUIET)),
         }
     }
 
-    fn share(&self, desk: &mut Desk<'_>, source: Ip, queue: Queue) -> Option<Pass> {
-        let (level, paid) =
-            (desk.loudness.charge(desk.now, source, queue as u64), &self.queues[queue as usize]);
-        paid.store(queue.limit()?.at(level).charge(paid, desk.now)?, Relaxed);
+    /// Anyone can choose a port, so an address is one flow here.
+    fn share(&self, desk: &mut Desk<'_>, (ip, is_apart): (Ip, bool), queue: Queue) -> Option<Pass> {
+        let (limit, paid) = (queue.limit()?, &self.queues[queue as usize]);
+        let (kind, may_pass) =
+            (u64::from(is_apart) << 8 | queue as u64, limit.charge(paid, desk.now).is_some());
+        let level = desk.loudness.charge(desk.now, Endpoint { ip, port: 0 }, kind, may_pass);
+        paid.store(limit.at(level).charge(paid, desk.now)?, Relaxed);
         Some((queue, level))
     }
 }

@@ -20,6 +20,8 @@ pub enum Queue {
     Established,
     /// ARP, ND and ICMP from the access side.
     Access,
+    /// SYNs from addresses that have answered a probe.
+    ProvenSyn,
     /// SYNs from addresses that have a registration.
     RegisteredSyn,
     Syn,
@@ -30,13 +32,14 @@ pub enum Queue {
 }
 
 impl Queue {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 11] = [
         Self::Hop,
         Self::Core,
         Self::Emergency,
         Self::Trunk,
         Self::Established,
         Self::Access,
+        Self::ProvenSyn,
         Self::RegisteredSyn,
         Self::Syn,
         Self::Stray,
@@ -46,8 +49,8 @@ impl Queue {
     /// The rate that its sources share. Connections have none: they get what the kernel can take.
     pub(super) const fn limit(self) -> Option<Limit> {
         match self {
-            Self::RegisteredSyn => Some(Limit::new(20_000, 4096)),
-            Self::Syn => Some(Limit::new(80_000, 4096)),
+            Self::ProvenSyn | Self::RegisteredSyn => Some(Limit::new(20_000, 4096)),
+            Self::Syn => Some(Limit::new(40_000, 4096)),
             Self::Stray => Some(Limit::new(4000, 256)),
             Self::Stranger => Some(Limit::new(200, 256)),
             Self::Hop | Self::Core | Self::Emergency | Self::Trunk | Self::Established | Self::Access => None,
@@ -59,7 +62,7 @@ impl Queue {
         match self {
             Self::Hop | Self::Core | Self::Access => vec![(512, frame_len)],
             Self::Emergency | Self::Trunk | Self::Established => vec![(2048, frame_len)],
-            Self::RegisteredSyn | Self::Syn => vec![(4096, SYN_LEN), (32, frame_len)],
+            Self::ProvenSyn | Self::RegisteredSyn | Self::Syn => vec![(4096, SYN_LEN), (32, frame_len)],
             Self::Stray | Self::Stranger => vec![(256, frame_len)],
         }
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use etherparse::PacketBuilder;
 
 use super::*;
-use crate::net::{Endpoint, Mac};
+use crate::net::{Mac, tcp};
 use crate::port::companion::{Companion, Tables};
 use crate::telemetry::DropReason;
 
@@ -28,6 +28,7 @@ struct Rig {
     companion: Companion,
     tables: Tables,
     loudness: Loudness,
+    probes: Probes,
     now: Time,
 }
 
@@ -38,6 +39,11 @@ fn endpoint(text: &str) -> Endpoint {
 /// One of the hosts from `first` on.
 fn host(first: [u8; 4], number: u32) -> Endpoint {
     Endpoint { ip: Ip::v4((u32::from_be_bytes(first) + number).to_be_bytes()), port: 5062 }
+}
+
+/// The same with a prefix for each.
+fn spread(first: [u8; 4], number: u32) -> Endpoint {
+    host(first, number << 8)
 }
 
 fn segment(source: Endpoint, flags: u8, acknowledgment: u32) -> Segment<'static> {
@@ -53,14 +59,22 @@ impl Rig {
         let config = crate::config::parse(CONFIG, Path::new("/")).unwrap();
         let companion = Companion::new(&config, 0, Mac::default());
         companion.running.store(true, Relaxed);
-        Self { tables: companion.tables(), companion, loudness: Loudness::new(), now: Time::default() }
+        Self {
+            tables: companion.tables(),
+            companion,
+            loudness: Loudness::new(),
+            probes: Probes::new(),
+            now: Time::default(),
+        }
     }
 
     fn offer_frame(&mut self, frame: &[u8]) -> Result<(), DropReason> {
         let is_registered = &|ip: Ip| ip.as_v4().is_some_and(|octets| octets.starts_with(&REGISTERED));
         let (now, table, loudness) = (self.now, self.tables.load(), &mut self.loudness);
-        self.companion
-            .offer(&mut Desk { now, table, loudness, is_registered }, &ethernet::Frame::parse(frame)?)
+        let (probes, counters, frame) =
+            (&mut self.probes, &Counters::default(), ethernet::Frame::parse(frame)?);
+        let desk = &mut Desk { now, table, loudness, probes, counters, is_registered };
+        self.companion.offer(desk, &frame, ip::Packet::parse(&frame).as_ref().ok())
     }
 
     fn offer(&mut self, segment: Segment<'_>) -> bool {
@@ -165,7 +179,7 @@ fn every_quiet_caller_gets_through_syns_from_256_sources_which_cost_the_kernel_l
             (200_000, 1200),
             |number| syn(host(first, number % 256)),
             |rig, milli| {
-                assert!(rig.offer(syn(host([10, 0, 0, 0], milli))), "{first:?} at {milli} ms");
+                assert!(rig.offer(syn(spread([10, 0, 0, 1], milli))), "{first:?} at {milli} ms");
                 // Strangers on the link have a far lower rate.
                 assert!(
                     milli % 50 > 0 || rig.offer(syn(host([198, 18, 8, 0], milli))),
@@ -185,16 +199,59 @@ fn two_hundred_callers_behind_one_address_connect_at_once() {
 
 #[test]
 fn ever_new_sources_cost_a_new_caller_nothing_up_to_the_rate_and_a_registered_one_nothing_at_all() {
-    for (rate, unregistered_suffer) in [(78_000, false), (200_000, true)] {
+    for (rate, unregistered_suffer) in [(38_000, false), (200_000, true)] {
         let mut lost = 0;
         let call = |rig: &mut Rig, milli| {
-            lost += u32::from(!rig.offer(syn(host([10, 0, 0, 0], milli))));
+            lost += u32::from(!rig.offer(syn(spread([10, 0, 0, 1], milli))));
             assert!(rig.offer(syn(host([203, 0, 113, 0], milli % 256))));
         };
-        let admitted = Rig::new().flood((rate, 500), |number| syn(host([100, 64, 0, 0], number)), call);
+        let admitted = Rig::new().flood((rate, 500), |number| syn(spread([100, 0, 0, 1], number)), call);
         assert_eq!(lost > 0, unregistered_suffer);
-        assert!(admitted <= 40_000 + 4096, "{admitted}");
+        assert!(admitted <= 20_000 + 4096, "{admitted}");
     }
+}
+
+/// What a host answers to an acknowledgment of nothing that it has sent.
+fn reset_for(probe: &Probe) -> Segment<'static> {
+    Segment { sequence: probe.segment.acknowledgment, ..segment(probe.segment.destination, tcp::RST, 0) }
+}
+
+#[test]
+fn a_caller_that_answers_its_probe_passes_syns_from_ever_new_sources_at_the_next_try() {
+    let (mut repeating, mut refused) = (Vec::new(), 0);
+    let call = |rig: &mut Rig, milli| {
+        let caller = spread([10, 0, 0, 1], milli);
+        rig.probes.waiting.clear();
+        if !rig.offer(syn(caller)) {
+            let probe = rig.probes.waiting.pop().unwrap();
+            assert_eq!((probe.segment.destination, probe.segment.flags), (caller, tcp::ACK));
+            assert!(probe.segment.to_frame(&probe.link).len() <= syn(caller).to_frame(&probe.link).len());
+            rig.offer(reset_for(&probe));
+            repeating.push((milli + 1000, caller));
+            refused += 1;
+        }
+        for (_, caller) in repeating.extract_if(.., |(due, _)| *due == milli) {
+            assert_eq!(rig.queue_of(syn(caller)), Some(Queue::ProvenSyn));
+        }
+    };
+    Rig::new().flood((250_000, 1500), |number| syn(spread([32, 0, 0, 1], number)), call);
+    assert!(refused > 1000 && repeating.len() < refused, "{refused}");
+}
+
+#[test]
+fn a_reset_proves_only_the_source_that_was_probed_and_only_for_a_while() {
+    let (mut rig, caller, other) = (Rig::new(), endpoint("192.0.2.1:5060"), endpoint("192.0.2.2:5060"));
+    while rig.offer(syn(caller)) {}
+    let reset = reset_for(&rig.probes.waiting[0]);
+    let proven_after = |rig: &mut Rig, reset: Segment<'_>| {
+        rig.offer(reset);
+        rig.companion.proofs.of(reset.source, rig.now)
+    };
+    assert_eq!(proven_after(&mut rig, Segment { source: other, ..reset }), None);
+    assert_eq!(proven_after(&mut rig, Segment { sequence: reset.sequence ^ 16, ..reset }), None);
+    assert_eq!(proven_after(&mut rig, reset), Some(Proven::Flow));
+    rig.now += Duration::from_secs(12);
+    assert_eq!(proven_after(&mut rig, reset), None);
 }
 
 #[test]
@@ -277,12 +334,12 @@ fn ten_times_the_rates_of_tcp_for_the_kernel() {
 fn ten_times_the_companions_queues_for_connections() {
     type Nth = fn(u32) -> Endpoint;
     let queues: [(Queue, Urgency, Nth); 3] = [
-        (Queue::Established, Urgency::Ordinary, |number| host([10, 0, 0, 0], number)),
+        (Queue::Established, Urgency::Ordinary, |number| spread([10, 0, 0, 1], number)),
         (Queue::Trunk, Urgency::Ordinary, |number| Endpoint {
             port: 1024 + number as u16,
             ..host([198, 18, 0, 3], 0)
         }),
-        (Queue::Emergency, Urgency::Emergency, |number| host([10, 1, 0, 0], number)),
+        (Queue::Emergency, Urgency::Emergency, |number| spread([11, 0, 0, 1], number)),
     ];
     // The kernel takes nothing, so each queue is filled while those before it are full.
     let mut rig = Rig::new();

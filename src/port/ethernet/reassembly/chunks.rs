@@ -3,13 +3,10 @@
 use std::ops::Range;
 
 use super::list::{Links, List};
-use crate::simd::{prefetch, resident};
+use crate::simd::{Lines, resident};
 
 /// Holds a fragment of a 1,500-byte packet; a jumbo one takes several.
 const CHUNK_LEN: usize = 1536;
-
-#[repr(align(64))]
-struct Bytes([u8; CHUNK_LEN]);
 
 #[derive(Clone, Copy)]
 struct Place {
@@ -21,7 +18,7 @@ struct Place {
 }
 
 pub struct Chunks {
-    bytes: Box<[Bytes]>,
+    bytes: Box<[Lines<CHUNK_LEN>]>,
     places: Box<[Place]>,
     links: Links,
     /// Last in, first out, so that datagrams which complete keep to memory that is in the cache.
@@ -36,31 +33,32 @@ pub fn needed(len: usize) -> u16 {
 impl Chunks {
     pub fn new(count: usize) -> Self {
         Self {
-            bytes: resident(count, || Bytes([0; CHUNK_LEN])),
+            bytes: resident(count, || Lines([0; CHUNK_LEN])),
             places: resident(count, || Place { start: 0, end: 0, offset: 0 }),
             links: Links::new(count),
             free: (0..count as u16).rev().collect(),
         }
     }
 
-    /// Adds a fragment to a datagram's `list`. The caller has made room.
-    pub fn store(&mut self, list: &mut List, start: u16, data: &[u8]) {
+    /// Adds a fragment to a datagram's `list`. The caller has made room. In a flood, most are never read.
+    pub fn store(&mut self, list: &mut List, start: u16, data: &[u8], is_flood: bool) {
         let end = start + data.len() as u16;
         for (index, part) in data.chunks(CHUNK_LEN).enumerate() {
             let chunk = self.free.pop().expect("the budgets add up to the number of chunks");
-            self.bytes[usize::from(chunk)].0[..part.len()].copy_from_slice(part);
+            match &mut self.bytes[usize::from(chunk)] {
+                lines if is_flood => lines.write_uncached(part),
+                lines => lines.0[..part.len()].copy_from_slice(part),
+            }
             self.places[usize::from(chunk)] =
                 Place { start, end, offset: start + (index * CHUNK_LEN) as u16 };
             self.links.push(list, chunk);
         }
     }
 
-    /// A fragment in `list` that shares a byte with `range`.
-    pub fn overlapping(&self, list: List, range: &Range<u16>) -> Option<Range<u16>> {
+    /// What each fragment in `list` holds of its datagram.
+    pub fn ranges(&self, list: List) -> impl Iterator<Item = Range<u16>> {
         let places = self.links.iter(list).map(|chunk| self.places[usize::from(chunk)]);
-        places
-            .map(|place| place.start..place.end)
-            .find(|held| held.start < range.end && range.start < held.end)
+        places.filter(|place| place.offset == place.start).map(|place| place.start..place.end)
     }
 
     /// Copies each fragment in `list` to its place in `datagram`.
@@ -69,12 +67,6 @@ impl Chunks {
             let Place { offset, end, .. } = self.places[chunk];
             let len = usize::from(end - offset).min(CHUNK_LEN);
             datagram[offset.into()..][..len].copy_from_slice(&self.bytes[chunk].0[..len]);
-        }
-    }
-
-    pub fn prefetch(&self, list: List) {
-        if let Some(chunk) = list.first().map(usize::from) {
-            self.bytes[chunk].0.iter().step_by(align_of::<Bytes>()).for_each(prefetch);
         }
     }
 

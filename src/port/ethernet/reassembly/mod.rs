@@ -5,6 +5,7 @@
 mod budget;
 mod chunks;
 mod list;
+mod ranges;
 
 use std::ops::Range;
 use std::time::Duration;
@@ -13,9 +14,10 @@ pub use budget::Kind;
 use budget::{Budget, Charge};
 use chunks::Chunks;
 use list::{Links, List};
+use ranges::Ranges;
 
 use crate::net::ip::Part;
-use crate::net::{Ip, KeyedHash};
+use crate::net::{Ip, QuickHash};
 use crate::simd::prefetch;
 use crate::telemetry::{Counters, DropReason};
 use crate::time::Time;
@@ -55,6 +57,8 @@ struct Partial {
     charge: Charge,
     latest: Time,
     pieces: List,
+    /// Its place in [`Ranges`], once it has many fragments.
+    table: Option<u16>,
     fragments: u16,
     received: u16,
     /// The end of the fragment that reaches furthest.
@@ -63,12 +67,13 @@ struct Partial {
 }
 
 pub struct Reassembly {
-    hasher: KeyedHash,
+    hasher: QuickHash,
     buckets: Box<[List]>,
     by_key: Links,
     partials: Box<[Partial]>,
     free: Vec<u16>,
     chunks: Chunks,
+    ranges: Ranges,
     budgets: [Budget; Kind::ALL.len()],
     /// Still set if a panic has left the tables half changed.
     is_changing: bool,
@@ -83,6 +88,7 @@ impl Partial {
             charge: Charge { source, chunks: 0 },
             latest: Time::default(),
             pieces: List::EMPTY,
+            table: None,
             fragments: 0,
             received: 0,
             end: 0,
@@ -110,12 +116,13 @@ impl Reassembly {
         let chunks = Kind::ALL.map(Kind::chunks).iter().sum();
         let partials = chunks + 1;
         Self {
-            hasher: KeyedHash::default(),
+            hasher: QuickHash::default(),
             buckets: vec![List::EMPTY; BUCKETS].into(),
             by_key: Links::new(partials),
             partials: vec![Partial::new(Key::default(), 0, 0); partials].into(),
             free: (0..partials as u16).rev().collect(),
             chunks: Chunks::new(chunks),
+            ranges: Ranges::new(chunks),
             budgets: Kind::ALL.map(|kind| Budget::new(kind, partials)),
             is_changing: false,
         }
@@ -189,8 +196,16 @@ impl Reassembly {
         partial.latest = now;
         partial.charge.chunks += chunks::needed(data.len());
         let Partial { kind, charge, .. } = *partial;
-        self.make_room(kind, charge, key.source, counters);
-        self.chunks.store(&mut self.partials[usize::from(index)].pieces, part.offset, data);
+        let is_flood = self.make_room(kind, charge, key.source, counters);
+        let partial = &mut self.partials[usize::from(index)];
+        self.chunks.store(&mut partial.pieces, part.offset, data, is_flood);
+        match partial.table {
+            Some(table) => self.ranges.set(table, partial.fragments - 1, &range),
+            None if partial.fragments == ranges::MANY => {
+                partial.table = Some(self.ranges.open(self.chunks.ranges(partial.pieces)))
+            }
+            None => {}
+        }
         self.budgets[kind as usize].add(index, charge);
         Ok(None)
     }
@@ -214,12 +229,11 @@ impl Reassembly {
         more: bool,
         counters: &Counters,
     ) -> Result<u16, DropReason> {
-        let (high, low) = key.source.halves();
-        let words = [high, low, u64::from(key.id) << 8 | u64::from(key.listener)];
-        let bucket = self.hasher.of(words) as usize % BUCKETS;
+        let id = u64::from(key.id) << 8 | u64::from(key.listener);
+        let bucket = self.hasher.within(self.hasher.of_host(key.source), id) as usize % BUCKETS;
         // A flood's bytes push the tables out of the cache, so all that is needed is asked for at once.
         prefetch(&self.buckets[bucket]);
-        let source = self.hasher.of([key.source.subscriber()]) as usize % budget::SOURCES;
+        let source = self.hasher.of(key.source.subscriber()) as usize % budget::SOURCES;
         self.budgets.iter().for_each(|budget| budget.prefetch(source));
         let same_key = |index: &u16| self.partials[usize::from(*index)].key == key;
         let Some(index) = self.by_key.iter(self.buckets[bucket]).find(same_key) else {
@@ -229,8 +243,13 @@ impl Reassembly {
             return Ok(index);
         };
         let partial = &self.partials[usize::from(index)];
-        match self.chunks.overlapping(partial.pieces, range) {
-            Some(held) if held == *range => Err(DropReason::DuplicateFragment),
+        let overlaps = |held: &Range<u16>| held.start < range.end && range.start < held.end;
+        let is_duplicate = match partial.table {
+            Some(table) => self.ranges.overlap(table, range),
+            None => self.chunks.ranges(partial.pieces).find(overlaps).map(|held| held == *range),
+        };
+        match is_duplicate {
+            Some(true) => Err(DropReason::DuplicateFragment),
             None if partial.admits(range, more) => {
                 self.budgets[partial.kind as usize].remove(index, partial.charge);
                 Ok(index)
@@ -243,7 +262,9 @@ impl Reassembly {
         }
     }
 
-    fn make_room(&mut self, kind: Kind, charge: Charge, source: Ip, counters: &Counters) {
+    /// Says whether another datagram had to give way.
+    fn make_room(&mut self, kind: Kind, charge: Charge, source: Ip, counters: &Counters) -> bool {
+        let mut was_full = false;
         loop {
             let budget = &self.budgets[kind as usize];
             // Two sources can have one hash, and neither shall pay for the other.
@@ -252,20 +273,20 @@ impl Reassembly {
             };
             match budget.over_share(charge).filter(is_own).or_else(|| budget.over_capacity(charge)) {
                 Some(index) => self.discard(index, DropReason::FragmentEvicted, counters),
-                None => return,
+                None => return was_full,
             }
+            was_full = true;
             self.prefetch_victims(kind);
         }
     }
 
-    /// Under a flood the oldest datagram is the next to go, and its chunk the next to be written.
+    /// Under a flood the oldest datagram is the next to go.
     fn prefetch_victims(&self, kind: Kind) {
         let budget = &self.budgets[kind as usize];
         let mut victims = budget.oldest_first().map(|index| &self.partials[usize::from(index)]);
         if let Some(victim) = victims.next() {
             prefetch(&self.buckets[usize::from(victim.bucket)]);
             budget.prefetch(victim.charge.source.into());
-            self.chunks.prefetch(victim.pieces);
         }
         victims.take(1).for_each(prefetch);
     }
@@ -281,6 +302,7 @@ impl Reassembly {
         let partial = &self.partials[usize::from(index)];
         self.by_key.remove(&mut self.buckets[usize::from(partial.bucket)], index);
         self.chunks.release(partial.pieces);
+        partial.table.into_iter().for_each(|table| self.ranges.close(table));
         self.free.push(index);
     }
 }

@@ -45,12 +45,17 @@ impl Spare {
         self.backlog = if is_full { self.backlog.saturating_add(1) } else { 0 };
     }
 
+    #[inline]
+    pub fn is_behind(&self) -> bool {
+        self.backlog >= BEHIND_AFTER
+    }
+
     fn admit(&self, now: Time, set: &Set, is_likely: bool, len: usize) -> bool {
         if set.has_allowance(now) {
             set.charge(now, SET_UP + len);
             return true;
         }
-        if self.backlog < BEHIND_AFTER {
+        if !self.is_behind() {
             return true;
         }
         let gate = &self.gates[usize::from(set.is_established())];
@@ -160,11 +165,9 @@ impl Sorter {
         Ok(())
     }
 
-    /// Whether a frame could reach a protected port without ESP (TS 33.203 §7.1).
-    pub(super) fn is_unprotected(&self, frame: &ethernet::Frame<'_>) -> bool {
-        let (Some(protection), Ok(packet)) = (&self.protection, ip::Packet::parse(frame)) else {
-            return false;
-        };
+    /// Whether a packet could reach a protected port without ESP (TS 33.203 §7.1).
+    pub(super) fn is_unprotected(&self, packet: &ip::Packet<'_>) -> bool {
+        let Some(protection) = &self.protection else { return false };
         let ip::Header { protocol, part, destination, .. } = packet.header;
         match protocol {
             ip::ICMP | ip::ICMPV6 => false,

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use super::Reactor;
 use crate::contain::contain;
-use crate::pipeline::{Urgency, looks_urgent};
+use crate::pipeline::{Urgency, is_response, looks_urgent};
 use crate::port::stream::channel::{Rest, Scratch};
 use crate::port::stream::connection::{Phase, Waits};
 use crate::port::stream::table::Id;
-use crate::sip::{Frame, Name, StartLine, Via};
+use crate::sip::{Frame, Name, Via};
 use crate::telemetry::{CloseReason, DropReason};
 
 /// What the parser takes.
@@ -24,6 +24,11 @@ const SHORT_READ: usize = 4 << 10;
 /// A peer that has left this much unread is not read either.
 pub const MOST_UNREAD: usize = 256 << 10;
 const MOST_PONGS: usize = 64;
+/// No SIP message is shorter.
+const SHORTEST: usize = 64;
+/// Messages that are too short, or that were parsed here in vain. They cost much for their bytes, so after this
+/// many the connection is closed.
+const MOST_JUNK: u8 = 16;
 /// For the responses to a peer that has closed only its own half, and for the 400 to one that is broken.
 const HALF_CLOSED_FOR: Duration = Duration::from_secs(2);
 const BROKEN_FOR: Duration = Duration::from_millis(100);
@@ -189,18 +194,16 @@ impl Reactor {
                 }
                 return Some((used, Stop::Broken));
             }
-            let parser = &mut self.parser;
-            if connection.via_port.is_none()
-                && connection.made_for.is_none()
-                && let Some(Ok(request)) = contain(|| parser.parse(message))
-                && matches!(request.start_line(), StartLine::Request { .. })
-            {
-                let port = |(via, _): (Via<'_>, _)| {
-                    via.sent_by.port.unwrap_or(connection.flow.transport.default_port())
+            if connection.via_port.is_none() && connection.made_for.is_none() && !is_response(message) {
+                let usual_port = connection.flow.transport.default_port();
+                let read = || {
+                    let via = self.parser.parse(message).ok()?.value(Name::Via).and_then(Via::split);
+                    Some(via.map_or(0, |(via, _)| via.sent_by.port.unwrap_or(usual_port)))
                 };
-                let via_port = contain(|| request.value(Name::Via).and_then(Via::split).map(port));
-                connection.via_port = Some(via_port.flatten().unwrap_or(0));
-                connection.find_side(&self.policy);
+                connection.via_port = contain(read).flatten();
+                if connection.via_port.is_some() {
+                    connection.find_side(&self.policy);
+                }
             }
             if message.len() > LONGEST {
                 self.seat.counters.count_drop(DropReason::Oversized);
@@ -208,6 +211,12 @@ impl Reactor {
                 return Some((used, Stop::RingFull(urgency)));
             }
             (used, connection.heard) = (used + message.len(), self.now);
+            let is_unread =
+                connection.via_port.is_none() && connection.made_for.is_none() && !is_response(message);
+            connection.junk += u8::from(!connection.is_core && (is_unread || message.len() < SHORTEST));
+            if connection.junk >= MOST_JUNK {
+                return Some((used, Stop::Broken));
+            }
         }
     }
 }
