@@ -42,8 +42,8 @@ fn ten_times_each_ring_of_a_worker() {
         let (source, register) = new("REGISTER", "sip:ims.example.net")(number);
         (source, register.set("Contact", "<sip:alice@192.0.2.10;sos>"))
     });
-    // The core's lane has half of a ring.
-    overfill(&mut edge(""), Class::Priority, 256, |_| {
+    // The core's requests wait for the parser first, where its first lane has half of the ring.
+    overfill(&mut edge(""), Class::Established, 1024, |_| {
         (CORE.into(), Sip::invite(&format!("sip:alice@{PHONE}"), CORE).with("Priority: psap-callback"))
     });
     overfill(&mut edge(""), Class::Unknown, 2048, new("INVITE", BOB));
